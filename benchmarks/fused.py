@@ -11,9 +11,9 @@ from scipy import sparse, stats
 
 from benchmarks.harness import in_new_process, match, report, timed, warm_time
 from gpdm_jax import estimators, inference
-from gpdm_jax.core.fused import admm
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.data import simulate
+from gpdm_jax.estimators.fused import admm
 
 jax.config.update("jax_enable_x64", True)
 

@@ -17,7 +17,7 @@ from gpdm_jax.core.panel import Panel
 from gpdm_jax.core.search import Search
 from gpdm_jax.data.simulate import grouped_loadings_panel
 from gpdm_jax.exceptions import GpdmWarning
-from gpdm_jax.models.runtime import run
+from gpdm_jax.runtime.compiled import run
 
 # Gupta's figures at each (N, T): the RMSE and coverage of the first slope, and the share of units
 # in the wrong group.

@@ -16,7 +16,7 @@ from gpdm_jax import estimators, inference
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data.simulate import correlated_panel
 from gpdm_jax.exceptions import GpdmWarning
-from gpdm_jax.models.runtime import run
+from gpdm_jax.runtime.compiled import run
 
 PERSISTENCE = ((0, 0), (0, 0.5), (0.5, 0), (0.9, 0.9))
 # Table 4.1 in the order of PERSISTENCE: the bias of pooled least squares and of k-means, and the

@@ -26,8 +26,8 @@ from gpdm_jax.data.simulate import quantile_panel
 from gpdm_jax.estimators import grouped_quantile
 from gpdm_jax.inference import quantile_candidate, quantile_covariance, select_quantile_groups
 from gpdm_jax.inference.quantile_selection import SELECTORS
-from gpdm_jax.models.options import key_of
-from gpdm_jax.models.runtime import run
+from gpdm_jax.methods.options import key_of
+from gpdm_jax.runtime.compiled import run
 
 MUNNELL_TARGET = 0.093750
 DESIGNS = range(1, 7)

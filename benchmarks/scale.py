@@ -20,7 +20,7 @@ from gpdm_jax.core.group_effects import group_effects_problem
 from gpdm_jax.core.panel import cells_of
 from gpdm_jax.core.search.descent import descend
 from gpdm_jax.data.inputs import from_formula
-from gpdm_jax.models.runtime import run
+from gpdm_jax.runtime.compiled import run
 
 BM = "bonhomme_manresa"
 

@@ -1,24 +1,30 @@
 """Grouped panel data models in JAX: latent groups, their slopes and honest errors."""
 
-from gpdm_jax import estimators, inference
+from gpdm_jax import estimators, inference, moved
 from gpdm_jax.core.fit import Fit, Status
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.core.search import Search
 from gpdm_jax.data import datasets, simulate
 from gpdm_jax.data.files import read_panel
 from gpdm_jax.exceptions import ConvergenceWarning, GpdmWarning, InputError
-from gpdm_jax.models.cache import enable_compilation_cache
-from gpdm_jax.models.classes import GroupedFixedEffects, GroupedInteractiveFixedEffects
-from gpdm_jax.models.methods.fused import PAGFL, FuseTime
-from gpdm_jax.models.methods.interactive import InteractiveFixedEffects
-from gpdm_jax.models.methods.quantile import GroupedQuantile
-from gpdm_jax.models.methods.unit_slopes import UnitSlopes
+from gpdm_jax.models.classes import (
+    PAGFL,
+    FuseTime,
+    GroupedFixedEffects,
+    GroupedInteractiveFixedEffects,
+    GroupedQuantile,
+    InteractiveFixedEffects,
+    UnitSlopes,
+)
 from gpdm_jax.models.model import Model
-from gpdm_jax.models.results import Results
-from gpdm_jax.models.storage import load
 from gpdm_jax.models.vocabulary import grid_search_by_ic
+from gpdm_jax.results.results import Results
+from gpdm_jax.results.storage import load
+from gpdm_jax.runtime.cache import enable_compilation_cache
 
 __version__ = "0.1.0"
+
+moved.install()
 
 __all__ = [
     "PAGFL",

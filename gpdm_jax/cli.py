@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import gpdm_jax as gpdm
 from gpdm_jax.exceptions import InputError, suggestion
-from gpdm_jax.models.method import METHODS
+from gpdm_jax.methods.method import METHODS
 from gpdm_jax.report.escaping import printable
 
 DEMO = "diff(log(gsp)) ~ diff(log(employment)) + diff(log(private_capital))"

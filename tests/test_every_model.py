@@ -13,7 +13,7 @@ import pytest
 import gpdm_jax as gpdm
 from gpdm_jax import InputError, estimators
 from gpdm_jax.cli import main
-from gpdm_jax.models.method import METHODS
+from gpdm_jax.methods.method import METHODS
 from tests.every_model import MODELS, frame_of, sample_for
 
 FORMULA, INDEX = "y ~ x1 + x2", ("unit", "time")

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import gpdm_jax as gpdm
 from gpdm_jax import cli
-from gpdm_jax.models.method import METHODS
-from gpdm_jax.models.options import Options
+from gpdm_jax.methods.method import METHODS
+from gpdm_jax.methods.options import Options
 
 MODULES = (
     "gpdm",

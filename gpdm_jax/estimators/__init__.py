@@ -4,16 +4,16 @@ They work under ``jit``, ``vmap`` and ``grad``, follow their inputs' dtype, and 
 the data through ``fit.status`` instead of raising.
 """
 
-from gpdm_jax.estimators.ando_bai import ando_bai
-from gpdm_jax.estimators.bai import bai
 from gpdm_jax.estimators.bonhomme_manresa import bonhomme_manresa
-from gpdm_jax.estimators.fuse_time import fuse_time
-from gpdm_jax.estimators.grouped_loadings import grouped_loadings
-from gpdm_jax.estimators.grouped_quantile import grouped_quantile
-from gpdm_jax.estimators.mahalanobis import mahalanobis
-from gpdm_jax.estimators.pagfl import pagfl
+from gpdm_jax.estimators.factors.ando_bai import ando_bai
+from gpdm_jax.estimators.factors.bai import bai
+from gpdm_jax.estimators.factors.grouped_loadings import grouped_loadings
+from gpdm_jax.estimators.factors.su_ju import su_ju
+from gpdm_jax.estimators.fused.fuse_time import fuse_time
+from gpdm_jax.estimators.fused.pagfl import pagfl
+from gpdm_jax.estimators.mahalanobis.estimator import mahalanobis
+from gpdm_jax.estimators.quantile.grouped_quantile import grouped_quantile
 from gpdm_jax.estimators.soft_bonhomme_manresa import soft_bonhomme_manresa
-from gpdm_jax.estimators.su_ju import su_ju
 from gpdm_jax.estimators.su_shi_phillips import su_shi_phillips
 from gpdm_jax.estimators.unit_slopes import unit_slopes
 

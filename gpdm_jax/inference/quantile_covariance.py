@@ -9,9 +9,9 @@ from jax import Array
 
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.core.quantile.design import Layout
-from gpdm_jax.core.quantile.solver import orthonormal_design
-from gpdm_jax.estimators.grouped_quantile import GroupedQuantileFit
+from gpdm_jax.estimators.quantile.design import Layout
+from gpdm_jax.estimators.quantile.grouped_quantile import GroupedQuantileFit
+from gpdm_jax.estimators.quantile.solver import orthonormal_design
 from gpdm_jax.inference.covariance import (
     Covariance,
     check_cov_type,

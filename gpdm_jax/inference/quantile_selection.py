@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdm_jax.core.panel import Panel
-from gpdm_jax.estimators.grouped_quantile import GroupedQuantileFit
+from gpdm_jax.estimators.quantile.grouped_quantile import GroupedQuantileFit
 from gpdm_jax.exceptions import InputError
 
 SELECTORS = ("composite", "max", "weighted", "lm")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from gpdm_jax.estimators.quantile.grouped_quantile import DECILES
 from gpdm_jax.models.model import Model
 
 Count = int | Sequence[int] | None
@@ -109,3 +110,184 @@ class GroupedInteractiveFixedEffects(Model):
             groups=groups,
             **settings,
         )
+
+
+class InteractiveFixedEffects(Model):
+    """Common slopes and R factors, on which every unit has loadings of its own (Bai 2009).
+
+    Args:
+        dependent: The outcome, as in `Model`.
+        exog: The regressors.
+        R: The number of factors, or a range of them to choose from by ``criterion``.
+        entity_effects: Whether each unit has an additive effect as well.
+        time_effects: Whether each period has one.
+        bias_correction: "analytical" to remove the bias of order 1/N + 1/T.
+        bias_lags: For the correction, how many periods an error stays correlated with later
+            errors or regressors.
+        **settings: The other arguments of `Model`, and any of `Options`.
+    """
+
+    default_method = "bai"
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        R: Count = 1,
+        *,
+        entity_effects: bool = False,
+        time_effects: bool = False,
+        bias_correction: str | None = None,
+        bias_lags: int = 0,
+        **settings: Any,
+    ) -> None:
+        super().__init__(
+            dependent,
+            exog,
+            R=R,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            bias_correction=bias_correction,
+            bias_lags=bias_lags,
+            **settings,
+        )
+
+
+class PAGFL(Model):
+    """Groups of slopes, and their number, by the pairwise adaptive group fused lasso.
+
+    Args:
+        dependent: The outcome, as in `Model`.
+        exog: The regressors.
+        lam: The penalty, or several to choose from. By default a grid from the data.
+        instruments: For GMM on first differences, in the form of ``exog``.
+        groups: Known groups: a column's name, a mapping, or one label a unit.
+        bias_correction: "jackknife" for the half-panel jackknife.
+        **settings: ``standardize``, ``min_group_frac``, ``kappa``, ``tol_group``, ``rho``,
+            ``varrho``, ``max_iter`` and ``tol_convergence``, as in `estimators.pagfl`; the other
+            arguments of `Model`; and any of `Options`.
+    """
+
+    default_method = "pagfl"
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        lam: Any = None,
+        *,
+        instruments: Any = None,
+        groups: Any = None,
+        bias_correction: str | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(
+            dependent,
+            exog,
+            lam=lam,
+            instruments=instruments,
+            groups=groups,
+            bias_correction=bias_correction,
+            **settings,
+        )
+
+
+class FuseTime(Model):
+    """Groups of slopes that are smooth functions of time, by the fused lasso on B-splines.
+
+    Args:
+        dependent: The outcome, as in `Model`.
+        exog: The regressors; None for group trends alone.
+        lam: The penalty, or several to choose from. By default a grid from the data.
+        d: The splines' degree.
+        M: The number of interior knots; by default it grows slowly with the observations.
+        const_coef: The names of the regressors whose slopes do not vary.
+        intercept: Whether there is one that varies. By default True for arrays, and for a
+            formula with an explicit ``1``.
+        groups: Known groups: a column's name, a mapping, or one label a unit.
+        **settings: As in `PAGFL`.
+    """
+
+    default_method = "fuse_time"
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        lam: Any = None,
+        *,
+        d: int = 3,
+        M: int | None = None,
+        const_coef: Any = None,
+        intercept: bool | None = None,
+        groups: Any = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(
+            dependent,
+            exog,
+            lam=lam,
+            d=d,
+            M=M,
+            const_coef=const_coef,
+            intercept=intercept,
+            groups=groups,
+            **settings,
+        )
+
+
+class GroupedQuantile(Model):
+    """Quantile regression with groups of slopes and, separately, groups of intercepts.
+
+    Args:
+        dependent: The outcome, as in `Model`.
+        exog: The regressors.
+        G: The number of slope groups, or a range to choose from.
+        H: The number of intercept groups likewise; 1 by default.
+        quantiles: Distinct values strictly between 0 and 1. Results have them in rising order.
+        time_effects: Whether each period has an effect at each quantile.
+        groups: Known slope groups in place of G: a column's name, a mapping, or one label a unit.
+        intercept_groups: Known intercept groups in place of H, likewise.
+        kappa: The criteria's penalty for each coefficient; ln(n)/(2n) by default.
+        **settings: ``criterion`` ("composite", "max", "weighted" or "lm"), the other arguments
+            of `Model`, and any of `Options`.
+    """
+
+    default_method = "grouped_quantile"
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        G: Count = None,
+        H: Count = None,
+        quantiles: float | Sequence[float] = DECILES,
+        *,
+        time_effects: bool = True,
+        groups: Any = None,
+        intercept_groups: Any = None,
+        kappa: float | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(
+            dependent,
+            exog,
+            G=G,
+            H=H,
+            quantiles=quantiles,
+            time_effects=time_effects,
+            groups=groups,
+            intercept_groups=intercept_groups,
+            kappa=kappa,
+            **settings,
+        )
+
+
+class UnitSlopes(Model):
+    """Each unit's own regression, with its own intercept: the baseline that grouping improves on.
+
+    It takes the arguments of `Model`. In ``tidy()``, ``group`` is the unit's position and ``unit``
+    its label. ``cov_type`` is "unadjusted", "robust" or "kernel": one unit cannot be clustered.
+    """
+
+    default_method = "unit_slopes"

@@ -17,12 +17,14 @@ from gpdm_jax.exceptions import (
     check_choice,
     suggestion,
 )
-from gpdm_jax.models import diagnosis, vocabulary
-from gpdm_jax.models.estimate import Errors, Settings
-from gpdm_jax.models.method import METHODS, Method, method_named, unit_codes
-from gpdm_jax.models.options import OPTION_NAMES, Options, options_of, real
-from gpdm_jax.models.results import Results
+from gpdm_jax.methods.estimate import Errors, Settings
+from gpdm_jax.methods.method import METHODS, Method, method_named, unit_codes
+from gpdm_jax.methods.options import OPTION_NAMES, Options, options_of, real
+from gpdm_jax.models import vocabulary
 from gpdm_jax.models.selection import Candidates, candidates_of, choose
+from gpdm_jax.results import diagnosis
+from gpdm_jax.results.results import Results
+from gpdm_jax.results.vocabulary import Stamp, before_fit
 
 ELSEWHERE = (
     dict.fromkeys(("cov_type", "clusters", "bandwidth"), "fit()")
@@ -168,7 +170,7 @@ class Model:
         for caution in cautions:
             kind = ConvergenceWarning if "max_iter" in caution else GpdmWarning
             warnings.warn(caution, kind, stacklevel=2)
-        stamp = vocabulary.Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
+        stamp = Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
         results = Results(method, estimate, errors, cov, selection, tuple(cautions), stamp)
         self._results = results.bootstrap(n_boot) if n_boot else results
         return self._results
@@ -179,7 +181,7 @@ class Model:
         if self._results is not None:
             return getattr(self._results, name)
         data, candidates = self._plan[:2]
-        early = vocabulary.before_fit(data, candidates.largest)
+        early = before_fit(data, candidates.largest)
         if name in early:
             return early[name]
         hint = " Call fit() first." if hasattr(Results, name) else ""

@@ -9,11 +9,11 @@ import pandas as pd
 
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.models.estimate import Estimate, Settings
-from gpdm_jax.models.method import Method
-from gpdm_jax.models.options import Options, key_of
-from gpdm_jax.models.progress import progress_bar
-from gpdm_jax.models.runtime import run
+from gpdm_jax.methods.estimate import Estimate, Settings
+from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.options import Options, key_of
+from gpdm_jax.runtime.compiled import run
+from gpdm_jax.runtime.progress import progress_bar
 
 MAX_CANDIDATES = 10_000
 # Up to this many cells in all, every candidate's fit is kept; beyond it the best is fitted again.

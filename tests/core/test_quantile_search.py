@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 
 from gpdm_jax.core.moments import pack
 from gpdm_jax.core.panel import Panel
-from gpdm_jax.core.quantile.design import Layout
-from gpdm_jax.core.quantile.pairs import residuals
-from gpdm_jax.core.quantile.reweighting import weighted_fit
 from gpdm_jax.data.simulate import quantile_panel
 from gpdm_jax.estimators import grouped_quantile
-from gpdm_jax.models.options import key_of
-from gpdm_jax.models.runtime import run
+from gpdm_jax.estimators.quantile.design import Layout
+from gpdm_jax.estimators.quantile.pairs import residuals
+from gpdm_jax.estimators.quantile.reweighting import weighted_fit
+from gpdm_jax.methods.options import key_of
+from gpdm_jax.runtime.compiled import run
 from tests.estimators.cases import strict
 from tests.estimators.quantile_cases import SLOPE_GROUPS, K, N, T, design, simulated
 

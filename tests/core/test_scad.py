@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gpdm_jax.core.factors.scad import Scad
+from gpdm_jax.estimators.factors.scad import Scad
 from tests.estimators.cases import strict
 
 threshold = jax.jit(Scad.threshold)

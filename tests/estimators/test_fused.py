@@ -10,9 +10,9 @@ from scipy.optimize import minimize
 
 from gpdm_jax import estimators, inference
 from gpdm_jax.core.fit import Status
-from gpdm_jax.core.fused.splines import basis
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data import simulate
+from gpdm_jax.estimators.fused.splines import basis
 from gpdm_jax.exceptions import InputError
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -11,10 +11,10 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 from gpdm_jax import inference
 from gpdm_jax.core.fit import Status
-from gpdm_jax.core.mahalanobis.validity import Validity, best_in_turn, validity
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data.simulate import correlated_panel
 from gpdm_jax.estimators import mahalanobis
+from gpdm_jax.estimators.mahalanobis.validity import Validity, best_in_turn, validity
 from gpdm_jax.exceptions import InputError
 from tests.estimators.cases import strict
 

@@ -9,7 +9,8 @@ import pytest
 
 import gpdm_jax as gpdm
 from gpdm_jax.core.linalg import divide
-from gpdm_jax.models import cache, runtime
+from gpdm_jax.runtime import cache
+from gpdm_jax.runtime import compiled as runtime
 
 ONE, FOUR = np.ones(3), np.full(3, 4.0)
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpdm_jax.exceptions import GpdmWarning, InputError
-from gpdm_jax.models.explain import crosstab, explain_groups
+from gpdm_jax.results.explain import crosstab, explain_groups
 
 
 def sample(seed=0, N=200):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpdm_jax as gpdm
 from gpdm_jax.core.fit import relabel
 from gpdm_jax.inference.matching import matched
-from gpdm_jax.models.runtime import run
+from gpdm_jax.runtime.compiled import run
 from tests.estimators.quantile_cases import SLOPE_GROUPS, N, T, simulated
 
 PRODUCTION = (

@@ -8,7 +8,8 @@ import pytest
 
 import gpdm_jax as gpdm
 from gpdm_jax import InputError
-from gpdm_jax.models import resampling, runtime
+from gpdm_jax.results import resampling
+from gpdm_jax.runtime import compiled as runtime
 
 INDEX = ("unit", "time")
 SAMPLE = gpdm.simulate.grouped_panel(60, 12, 2, 2)
@@ -64,7 +65,7 @@ def test_known_groups_are_ordered_by_slope_and_keep_their_names():
 
 
 def test_a_range_of_groups_compiles_one_search(monkeypatch):
-    method, traces = gpdm.models.method.METHODS["bonhomme_manresa"], []
+    method, traces = gpdm.methods.method.METHODS["bonhomme_manresa"], []
 
     def counted(*arguments, **settings):
         traces.append(settings["G"])

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from gpdm_jax.data.simulate.sample import Simulation, check_sizes
-from gpdm_jax.estimators.grouped_quantile import DECILES
+from gpdm_jax.estimators.quantile.grouped_quantile import DECILES
 from gpdm_jax.exceptions import InputError
 
 WEIBULL_SHAPE = 3

@@ -1,1 +1,0 @@
-"""Clustering in the Mahalanobis metric: whitening, candidate slopes and their rounds."""

@@ -1,0 +1,158 @@
+"""Grouped factor structure (Ando and Bai 2016).
+
+    y_it = x_it′β_g + f_gt′λ_i + ε_it,    g = the group of unit i
+
+Each group has factors of its own. The objective is the sum of squared residuals, plus NT times
+the SCAD penalty of every slope if one is asked for.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpdm_jax.core.checks import whole
+from gpdm_jax.core.fit import (
+    Fit,
+    Status,
+    also_by_group,
+    bit_if,
+    groups_in_use,
+    ordered,
+    pytree,
+    status_of,
+)
+from gpdm_jax.core.panel import Panel, cells_of, membership
+from gpdm_jax.core.search import Problem, Search, find_partition
+from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
+from gpdm_jax.estimators.factors.projection import FactorModel
+from gpdm_jax.estimators.factors.scad import Scad
+from gpdm_jax.estimators.factors.search import group_factors_problem
+from gpdm_jax.exceptions import InputError
+
+
+@pytree
+class AndoBaiFit(Fit):
+    """A `Fit` with each group's factors. R is the largest number that a group has.
+
+    Attributes:
+        factors: Shape (G, T, R), with F′F/T = I; zero past a group's own number.
+        loadings: Each unit's loadings on its group's factors, shape (N, R).
+        GF: Each group's number of factors, shape (G,).
+        selected: The slopes that the penalty did not set to zero, shape (G, K).
+    """
+
+    factors: Array
+    loadings: Array
+    GF: Array
+    selected: Array
+
+    labelled = also_by_group("factors", "GF", "selected")
+
+    @property
+    def free(self) -> Array:
+        return self.identified & self.selected
+
+
+def ando_bai(
+    panel: Panel,
+    G: int,
+    *,
+    key: Array | None = None,
+    heterogeneous_beta: bool = True,
+    GF: int | Sequence[int] = 1,
+    kappa: Array | float | None = None,
+    gamma: Array | float = 3.7,
+    groups: Array | None = None,
+    active: Array | int | None = None,
+    search: Search | None = None,
+) -> AndoBaiFit:
+    """Fit slopes and group-specific factors.
+
+    Args:
+        panel: The data.
+        G: The number of groups.
+        key: The search's random key; seed 0 by default.
+        heterogeneous_beta: Slopes for each group, or common slopes.
+        GF: The number of factors of every group, or one number for each. The search decides
+            which units get which; the fit's ``GF`` is in the order of its groups.
+        kappa: The SCAD penalty's κ, in the slopes' own units. None for no penalty.
+        gamma: The SCAD penalty's γ, above 2.
+        groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
+        active: Use only this many of the G groups. It may be traced.
+        search: Settings of the search.
+    """
+    G = whole("G", G)
+    counts = np.asarray(GF)
+    if counts.dtype.kind not in "iu" or counts.shape not in ((), (G,)) or counts.min() < 0:
+        raise InputError(f"GF must be one count of factors, or one for each of {G} groups: {GF!r}.")
+    each = tuple(np.broadcast_to(counts, (G,)).tolist())
+    common = not heterogeneous_beta
+    return _fit(panel, each, common, key, kappa, gamma, groups, active, search or Search())
+
+
+@partial(jax.jit, static_argnames=("GF", "common"))
+def _fit(
+    panel: Panel,
+    GF: tuple[int, ...],
+    common: bool,
+    key: Array | None,
+    kappa: Array | float | None,
+    gamma: Array | float,
+    groups: Array | None,
+    active: Array | int | None,
+    search: Search,
+) -> AndoBaiFit:
+    cells, G = cells_of(panel), len(GF)
+    N, T, _ = cells.shape
+    if max(GF) >= T:
+        raise InputError(f"{max(GF)} factors fit {T} periods exactly. Use fewer factors.")
+    dtype = cells.z.dtype
+    in_use = np.arange(max(*GF, 1))[None] < np.array(GF)[:, None]
+    scad = None
+    if kappa is not None:
+        scad = Scad(jnp.asarray(kappa, dtype), jnp.asarray(gamma, dtype), cells.nobs)
+    coarse = cells.frozen(search.dtype)
+    coarse_scad = jax.tree.map(lambda a: jax.lax.stop_gradient(a).astype(coarse.z.dtype), scad)
+    problem = group_factors_problem(coarse, in_use, common, coarse_scad, search.unit_devices(N))
+
+    def on_sample(units: Array, weights: Array) -> Problem:
+        return group_factors_problem(coarse.of_units(units, weights), in_use, common, coarse_scad)
+
+    partition = find_partition(
+        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
+    )
+
+    used = groups_in_use(G, active)
+    model = FactorModel(cells, partition.groups, used[:, None] & in_use, scad)
+    state = partition.state
+    solution = fit_factors(model, state.beta.T, state.factors.T, common, search.max_iter)
+    beta, ssr = solution.beta, cells.total(solution.resid**2)
+    members = membership(partition.groups, G, cells.weights)
+    shared, own = factor_parameters(model, G)
+    done = partition.converged & solution.converged
+    status = status_of(cells, members, active, solution.identified, done)
+    if scad is not None:
+        status |= bit_if(Status.INVALID_DATA, ~scad.valid)
+    fit = AndoBaiFit(
+        beta=beta,
+        groups=partition.groups,
+        objective=ssr if scad is None else ssr + scad.total(beta.T, common),
+        ssr=ssr,
+        resid=solution.resid,
+        status=status,
+        identified=solution.identified,
+        regressors=solution.regressors,
+        group_parameters=shared,
+        unit_parameters=own,
+        margin=partition.margin.astype(dtype),
+        search=partition.report,
+        factors=solution.factors,
+        loadings=solution.loadings,
+        GF=jnp.asarray(GF, jnp.int32),
+        selected=jnp.ones(beta.shape, bool) if scad is None else beta != 0,
+    )
+    return fit if groups is not None else ordered(fit, cells, common)

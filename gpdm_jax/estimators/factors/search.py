@@ -1,0 +1,180 @@
+"""Search steps for factor models: the same two products, with loadings in place of memberships.
+
+Each step is one pass of alternating least squares rather than an eigendecomposition.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpdm_jax.core.devices import Devices, Features, features
+from gpdm_jax.core.linalg import diagonal, divide, einsum, solve
+from gpdm_jax.core.moments import (
+    pool,
+    quadratic_form,
+    residual_weights,
+    slopes_from,
+    unit_moments,
+    unpack,
+)
+from gpdm_jax.core.noise import Noise
+from gpdm_jax.core.panel import Cells
+from gpdm_jax.core.search import Problem
+from gpdm_jax.estimators.factors.scad import Scad
+
+# The share of starts with group factors that begin from random slopes rather than least squares.
+HELD_SHARE = 0.5
+
+
+class FactorState(NamedTuple):
+    """Where one start stands.
+
+    Attributes:
+        beta: Slopes, shape (K, G).
+        factors: Shape (R, T, G) for group factors, (R, T) for common ones.
+        loadings: Every unit's loadings as a member of each group, shape (R, G, N).
+    """
+
+    beta: Array
+    factors: Array
+    loadings: Array
+
+
+def _features(cells: Cells, devices: Devices) -> tuple[Features, Features, Features]:
+    gram, series, mask = (features(part, devices) for part in unit_moments(cells))
+    return gram, series, mask
+
+
+def _observed_squares(factors: Array, mask: Features, balanced: bool) -> Array:
+    """F′F over each unit's own periods: (R, R, ..., N) from (R, T, ...), or N = 1 if balanced."""
+    products = factors[:, None] * factors[None]
+    return products.sum(2)[..., None] if balanced else mask.score(jnp.moveaxis(products, 2, 0))
+
+
+def _regress(squares: Array, cross: Array) -> Array:
+    """Solve (R, R, ...) systems for (R, C, ...), inverting once where a batch axis is shared."""
+    R = len(squares)
+    if R == 1:
+        return cross * divide(1, squares)
+    if squares.shape[2:] == cross.shape[2:]:
+        return solve(squares, cross)[0]
+    identity = jnp.eye(R, dtype=cross.dtype).reshape(R, R, *[1] * (squares.ndim - 2))
+    inverse = solve(squares, jnp.broadcast_to(identity, squares.shape))[0]
+    return jnp.sum(inverse[:, :, None] * cross[None], 1)
+
+
+def _random_slopes(noise: Noise, pooled: Array) -> Array:
+    """Slopes (K, 1) scattered between zero and least squares, from the pooled Z′Z (C, C, 1).
+
+    The objective has local minima even with no groups, so slopes start in several places.
+    """
+    K, dtype = len(pooled) - 1, pooled.dtype
+    reach = jnp.sqrt(divide(pooled[0, 0][None], K * diagonal(pooled)[1:]))
+    jitter = noise.at(0).uniform() * 2 * (noise.at(1).uniform(K, 1) - 0.5)
+    shrunk = noise.at(2).uniform().astype(dtype) * slopes_from(pooled, False)[0]
+    return shrunk + jitter.astype(dtype) * reach
+
+
+def group_factors_problem(
+    cells: Cells, in_use: np.ndarray, common: bool, scad: Scad | None, devices: Devices = None
+) -> Problem:
+    """The search's view of y = x′β_g + F_g λᵢ; ``in_use`` (G, R) marks each group's factors."""
+    N, T, K = cells.shape
+    (G, R), dtype = in_use.shape, cells.z.dtype
+    gram, series, mask = _features(cells, devices)
+
+    def start(noise: Noise) -> FactorState:
+        # Equal first loadings make the first step that of grouped fixed effects.
+        spread = noise.at(0).uniform() * 4 * (noise.at(1).uniform(R, 1, N) - 0.5)
+        equal = np.eye(R, 1, dtype=np.float32)[..., None]
+        loadings = jnp.where(in_use.T[..., None], equal + spread, 0).astype(dtype)
+        beta = _random_slopes(noise.at(2), unpack(gram.total(cells.weights[None])))
+        beta = jnp.where(noise.at(3).uniform() < HELD_SHARE, jnp.broadcast_to(beta, (K, G)), 0)
+        return FactorState(beta, jnp.zeros((R, T, G), dtype), loadings)
+
+    def step(members: Array, state: FactorState) -> tuple[Array, Array | float, FactorState]:
+        # Given the loadings, slopes and factors are found together, as slopes and α are.
+        shares = state.loadings * members[None]
+        squares = shares[:, None] * state.loadings[None]
+        squares = squares.sum(3)[None] if cells.mask is None else mask.total(squares)
+        sums = jnp.moveaxis(series.total(shares).reshape(K + 1, T, R, G), 2, 0)
+        paths = _regress(jnp.moveaxis(squares, 0, 2), sums)
+        totals = unpack(gram.total(members))
+        within = totals - jnp.sum(sums[:, :, None] * paths[:, None], (0, 3))
+        beta, identified = slopes_from(within, common, diagonal(totals))
+        if scad is not None:
+            pooled = pool(within, common)
+            beta = scad.minimise(pooled[1:, 1:], pooled[1:, 0], beta, identified)
+        # A start that brings slopes of its own finds its first factors in what they leave.
+        held = (state.factors == 0).all() & (state.beta != 0).any() & in_use.any()
+        beta = jnp.where(held & identified, state.beta, beta)
+        penalty = jnp.zeros((), dtype) if scad is None else scad.total(beta, common)
+        b = residual_weights(beta)
+        factors = jnp.sum(paths * b[None, :, None], 1)
+        # A group that was empty, or is refounded, needs some factor to grow from.
+        size = jnp.sqrt(jnp.sum(factors**2, 1, keepdims=True))
+        waves = np.cos(np.outer(np.arange(R), np.arange(T) + 0.5) * np.pi / T).astype(dtype)
+        factors = jnp.where(size > 0, divide(factors, size), waves[..., None])
+        factors = jnp.where(in_use.T[:, None], factors, 0)
+
+        weights = b[:, None, None] * jnp.moveaxis(factors, 0, 1)[None]
+        cross = series.score(weights.reshape((K + 1) * T, R, G))
+        squares = _observed_squares(factors, mask, cells.mask is None)
+        loadings = _regress(squares, cross[:, None])[:, 0]
+        costs = gram.score(quadratic_form(b)) - jnp.sum(cross * loadings, 0)
+        return costs, penalty, FactorState(beta, factors, loadings)
+
+    scale = cells.total(cells.z[..., 0] ** 2)
+    return Problem(
+        step, cells.weights, scale, T, start, exchangeable=bool(np.all(in_use == in_use[0]))
+    )
+
+
+def common_factors_problem(
+    cells: Cells, G: int, R: int, common: bool, devices: Devices = None
+) -> Problem:
+    """The search's view of y = x′β_g + F λᵢ, with R factors that all groups share."""
+    N, T, K = cells.shape
+    dtype = cells.z.dtype
+    gram, _, mask = _features(cells, devices)
+    by_variable = cells.z.T
+    by_period = jnp.moveaxis(by_variable, 1, 0)
+    pooled = unpack(gram.total(cells.weights[None]))
+
+    def start(noise: Noise) -> FactorState:
+        beta = _random_slopes(noise, pooled)
+        loadings = (noise.at(3).uniform(R, 1, N) - 0.5).astype(dtype)
+        return FactorState(
+            jnp.broadcast_to(beta, (K, G)),
+            jnp.zeros((R, T), dtype),
+            jnp.broadcast_to(loadings, (R, G, N)),
+        )
+
+    def step(members: Array, state: FactorState) -> tuple[Array, float, FactorState]:
+        own = divide(members, cells.weights[None])
+        loadings = jnp.sum(state.loadings * own[None], 1)
+        shares = loadings * cells.weights[None]
+        b = einsum("cg,gn->cn", residual_weights(state.beta), own)
+        sums = einsum("rcn,tcn->rt", shares[:, None] * b[None], by_period)
+        if cells.mask is None:
+            squares = einsum("rn,qn->rq", shares, loadings)[..., None]
+        else:
+            squares = jnp.moveaxis(mask.total(shares[:, None] * loadings[None]), 0, 2)
+        factors = _regress(squares, sums[:, None])[:, 0]
+        factors = divide(factors, jnp.sqrt(jnp.sum(factors**2, 1, keepdims=True)))
+
+        # Given the factors, slopes are found with the loadings concentrated out.
+        cross = einsum("rt,tcn->rcn", factors, by_period)
+        fitted = _regress(_observed_squares(factors, mask, cells.mask is None), cross)
+        first, second = np.triu_indices(K + 1)
+        within = gram.values[:, :N] - jnp.sum(cross[:, first] * fitted[:, second], 0)
+        totals = unpack(einsum("dn,gn->dg", within, members))
+        beta = slopes_from(totals, common, diagonal(unpack(gram.total(members))))[0]
+        b = residual_weights(beta)
+        costs = einsum("dg,dn->gn", quadratic_form(b), within)
+        loadings = jnp.sum(fitted[:, :, None] * b[None, :, :, None], 1)
+        return costs, 0.0, FactorState(beta, factors, loadings)
+
+    return Problem(step, cells.weights, pooled[0, 0, 0], T, start, leverage=min(1.0, K / T))

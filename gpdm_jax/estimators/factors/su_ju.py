@@ -1,0 +1,171 @@
+"""The Classifier-Lasso with interactive effects (Su and Ju 2018).
+
+    y_it = x_it′β_i + f_t′λ_i + ε_it,    β_i one of G centres
+
+The R factors are common to all groups. The C-Lasso's blocks alternate with updates of the factors,
+and least squares on the resulting groups, factors included, gives the post-lasso slopes.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpdm_jax.core import classo
+from gpdm_jax.core.checks import whole
+from gpdm_jax.core.fit import (
+    Fit,
+    also_by_group,
+    groups_in_use,
+    ordered,
+    pytree,
+    status_of,
+    tuning_status,
+)
+from gpdm_jax.core.implicit import fixed_point
+from gpdm_jax.core.moments import residuals, unit_grams
+from gpdm_jax.core.panel import Panel, cells_of, membership
+from gpdm_jax.core.search import Problem, Search, find_partition
+from gpdm_jax.core.unit_losses import Units, units_of
+from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
+from gpdm_jax.estimators.factors.projection import FactorModel, refit_factors, without_factors
+from gpdm_jax.estimators.factors.search import common_factors_problem
+from gpdm_jax.exceptions import InputError
+
+
+@pytree
+class SuJuFit(Fit):
+    """A `Fit` whose ``beta`` are the post-lasso slopes and whose objective is the penalised one.
+
+    Attributes:
+        b: The penalised unit slopes, shape (N, K). A fused unit's equal its centre exactly.
+        centres: The penalised centres, shape (G, K).
+        kappa: The penalty, as given or as chosen.
+        factors: The post-lasso factors, shape (T, R), with F′F/T = I.
+        loadings: Shape (N, R).
+    """
+
+    b: Array
+    centres: Array
+    kappa: Array
+    factors: Array
+    loadings: Array
+
+    labelled = also_by_group("centres")
+
+
+@partial(jax.jit, static_argnames=("G", "R"))
+def su_ju(
+    panel: Panel,
+    G: int,
+    *,
+    key: Array | None = None,
+    R: int = 1,
+    kappa: Array | float | None = None,
+    groups: Array | None = None,
+    active: Array | int | None = None,
+    search: Search | None = None,
+) -> SuJuFit:
+    """Fit the Classifier-Lasso with common factors, starting from the least-squares partition.
+
+    Args:
+        panel: The data.
+        G: The number of groups.
+        key: The search's random key; seed 0 by default.
+        R: The number of factors. If each group has factors of its own, count them all.
+        kappa: The penalty. By default just above the least that fuses every unit to its
+            least-squares group, where the post-lasso sum of squares is lowest.
+        groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
+        active: Use only this many of the G groups. It may be traced.
+        search: Settings of the search.
+    """
+    search, cells = search or Search(), cells_of(panel)
+    N, T, K = cells.shape
+    classo.check_regressors(K)
+    if whole("R", R) >= min(N, T):
+        raise InputError(f"R must be from 1 to {min(N, T) - 1} for a {N} × {T} panel, not {R}.")
+    coarse = cells.frozen(search.dtype)
+    problem = common_factors_problem(coarse, G, R, False, search.unit_devices(N))
+
+    def on_sample(units: Array, weights: Array) -> Problem:
+        return common_factors_problem(coarse.of_units(units, weights), G, R, False)
+
+    partition = find_partition(
+        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
+    )
+
+    used, found, done = groups_in_use(G, active), partition.groups, partition.converged
+    beta, factors = partition.state.beta.T, partition.state.factors.T[None]
+    if groups is None:
+        beta, found = classo.in_order(beta, found, used)
+    model = FactorModel(cells, found, jnp.ones((1, R), bool))
+    beta, factors = beta.astype(cells.z.dtype), factors.astype(cells.z.dtype)
+
+    if kappa is None or groups is not None:
+        # With every unit fused, the penalised solution is the least-squares one.
+        solution = fit_factors(model, beta, factors, False, search.max_iter)
+        units = _units(model, solution.factors)
+        blocks, fusing = classo.fused_start(units, solution.beta, found, used)
+        kappa = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, beta.dtype)
+    else:
+        kappa = jnp.asarray(kappa, beta.dtype)
+        blocks = classo.fused_start(_units(model, factors), beta, found, used)[0]
+        (blocks, factors), settled = _minimise(
+            blocks, factors, (model, kappa, used), search.max_iter
+        )
+        units = _units(model, factors)
+        done, found = done & settled, classo.classify(blocks, units, used)
+        model = model._replace(groups=found)
+        solution = fit_factors(model, blocks.centres, factors, False, search.max_iter)
+    b, objective = classo.penalised(blocks, units, found, kappa, used)
+
+    members = membership(found, G, cells.weights)
+    shared, own = factor_parameters(model, G)
+    status = status_of(cells, members, active, solution.identified, done & solution.converged)
+    fit = SuJuFit(
+        beta=solution.beta,
+        groups=found,
+        objective=objective,
+        ssr=cells.total(solution.resid**2),
+        resid=solution.resid,
+        status=status | tuning_status(kappa),
+        identified=solution.identified,
+        regressors=solution.regressors,
+        group_parameters=shared,
+        unit_parameters=own,
+        margin=partition.margin.astype(beta.dtype),
+        search=partition.report,
+        b=b,
+        centres=blocks.centres,
+        kappa=kappa,
+        factors=solution.factors[0],
+        loadings=solution.loadings,
+    )
+    return fit if groups is not None else ordered(fit, cells, common=False)
+
+
+def _units(model: FactorModel, factors: Array) -> Units:
+    cells = model.cells
+    gram = unit_grams(without_factors(model, factors)) * (cells.weights.sum() / cells.nobs)
+    return units_of(gram, cells.weights)
+
+
+def _alternate(point: tuple[classo.Blocks, Array], data: tuple) -> tuple[classo.Blocks, Array]:
+    """One sweep of the blocks given the factors, then the factors given the unit slopes."""
+    (blocks, factors), (model, kappa, used) = point, data
+    units = _units(model, factors)
+    blocks = classo.sweep(blocks, units, kappa, used)
+    b = classo.penalised(blocks, units, classo.classify(blocks, units, used), kappa, used)[0]
+    return blocks, refit_factors(model, factors, residuals(model.cells.z, b))
+
+
+def _minimise(
+    blocks: classo.Blocks, factors: Array, data: tuple, max_iter: Array | int
+) -> tuple[tuple[classo.Blocks, Array], Array]:
+    yardstick = _units(*jax.lax.stop_gradient((data[0], factors)))
+
+    def settled(old: tuple, new: tuple) -> Array:
+        return classo.settled(old[0], new[0], yardstick)
+
+    return fixed_point(_alternate, (blocks, factors), data, settled, max_iter)

@@ -1,0 +1,109 @@
+"""The pairwise adaptive group fused lasso (Mehrabani 2023).
+
+    y_it = x_it′β_i + η_i + ε_it,    β_i one of an unknown number of values
+
+Unit slopes minimise (1/T) Σ ε² + (λ/N) Σ_i<j ω_ij ‖β_i − β_j‖, where ω_ij = ‖β̂_i − β̂_j‖^(−κ) comes
+from a fit to each unit alone. With instruments, the first term is Σ_i ‖mean_t z_it Δε_it‖². Units
+whose slopes meet form a group, and a fit within the groups gives the post-lasso slopes.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpdm_jax.core.fit import ordered
+from gpdm_jax.core.jackknife import wants_jackknife
+from gpdm_jax.core.linalg import divide, negligible
+from gpdm_jax.core.moments import slopes_from, unit_grams
+from gpdm_jax.core.panel import Panel, cells_of
+from gpdm_jax.core.within import Within, within_of
+from gpdm_jax.estimators.fused.fit import FusedFit, capacity_of, fused_members, spreads, usual_rho
+from gpdm_jax.estimators.fused.path import Settings
+from gpdm_jax.exceptions import InputError
+
+# Mehrabani's factor in the criterion's charge for each slope.
+RHO_FACTOR = 0.07
+
+
+@partial(jax.jit, static_argnames=("max_groups", "bias_correction", "standardize"))
+def pagfl(
+    panel: Panel,
+    lam: Array | float | None = None,
+    *,
+    key: Array | None = None,
+    instruments: Array | None = None,
+    times: Array | None = None,
+    groups: Array | None = None,
+    G: Array | int | None = None,
+    max_groups: int | None = None,
+    bias_correction: str | None = None,
+    standardize: bool = False,
+    min_group_frac: Array | float = 0.05,
+    kappa: Array | float = 2.0,
+    tol_group: Array | float | None = None,
+    rho: Array | float | None = None,
+    varrho: Array | float = 3.0,
+    max_iter: Array | int = 10_000,
+    tol_convergence: Array | float = 1e-6,
+) -> FusedFit:
+    """Find the groups, their number and their slopes.
+
+    Args:
+        panel: The data.
+        lam: The penalty, or several to choose from by the criterion msr + ρ·K·G. By default a
+            grid from the data, from no fusion to one group.
+        key: Not used: nothing is random.
+        instruments: Shape (N, T, Q), for GMM; the panel's by default.
+        times: The periods' positions in time, shape (T,). No difference spans more than one step.
+        groups: Known groups from 0, shape (N,). They keep their labels, and nothing is penalised.
+        G: Hold the number of groups, as a bootstrap replication must. Where a λ gives more, the
+            smallest are dissolved; one that gives fewer is passed over. It may be traced.
+        max_groups: How many groups the result has room for; at most 20 by default. If more are
+            found, the smallest are dissolved and ``status`` has ``TOO_MANY_GROUPS``.
+        bias_correction: "jackknife" for the half-panel jackknife of the post-lasso slopes.
+        standardize: Penalise the slopes of regressors scaled to unit variance within units.
+        min_group_frac: Units of a group with a smaller share move to the group that fits them best.
+        kappa: The exponent of the adaptive weights.
+        tol_group: The distance within which two units' slopes are one. By default 0.001, or
+            that share of the spread of the units' own slopes if the spread is below one.
+        rho: By default 0.07 ln(NT)/√(NT). Without ``lam`` or ``groups`` that is multiplied by the
+            errors' variance, so that the groups do not depend on the outcome's units.
+        varrho: The solver's first step, relative to the curvature of the units' losses.
+        max_iter: The most iterations for each λ.
+        tol_convergence: The bound on the primal and dual residuals, relative to that spread.
+    """
+    raw = cells_of(panel)
+    N, _, K = raw.shape
+    if K == 0:
+        raise InputError("The fused lasso groups units by their slopes, so it needs a regressor.")
+    within = within_of(raw, panel, instruments, times)
+    if rho is None:
+        rho = usual_rho(RHO_FACTOR, raw)
+        if lam is None and groups is None:
+            rho = rho * _error_variance(jax.lax.stop_gradient(within))
+    charge = jnp.asarray(rho, raw.z.dtype)
+    members = fused_members(
+        raw,
+        within,
+        Settings(lam, G, kappa, min_group_frac, tol_group, varrho, max_iter, tol_convergence),
+        lambda msr, found: msr + charge * K * found.astype(charge.dtype),
+        spreads(raw) if standardize else jnp.ones(K, charge.dtype),
+        groups,
+        capacity_of(max_groups, N),
+        wants_jackknife(bias_correction),
+    )
+    fit = FusedFit(**members, rho=charge)
+    return fit if groups is not None else ordered(fit, within.cells, common=False)
+
+
+def _error_variance(within: Within) -> Array:
+    """From least squares on each unit alone, which does not depend on any grouping."""
+    cells = within.cells
+    own, identified = slopes_from(unit_grams(cells.z), common=False)
+    used = jnp.sum(cells.weights * (1 + identified.sum(0, dtype=own.dtype)))
+    variance = divide(within.mean_square(own.T) * cells.nobs, cells.nobs - used)
+    # An exact fit would leave no charge for a group, and rounding error would choose G.
+    least = negligible(own.dtype) * within.mean_square(jnp.zeros_like(own.T))
+    return jnp.maximum(variance, least)

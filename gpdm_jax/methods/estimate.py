@@ -1,0 +1,102 @@
+"""The records that pass between a `Method` and the shared code."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdm_jax.core.panel import Panel
+from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.methods.options import Options
+
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One fit with what it came from.
+
+    Attributes:
+        data: The data.
+        settings: The model's settings, each a single value. Known ``groups`` are codes (N,).
+        options: How it was computed.
+        fit: The pure function's `Fit`, holding NumPy arrays.
+    """
+
+    data: Dataset
+    settings: Settings
+    options: Options
+    fit: Any
+
+    @property
+    def panel(self) -> Panel:
+        """The arrays that were fitted."""
+        return self.data.panel(self.options.dtype)
+
+    @property
+    def G(self) -> int:
+        """The number of groups."""
+        return len(self.fit.beta)
+
+    @property
+    def common(self) -> bool:
+        """Whether all groups have the same slopes."""
+        return not self.settings.get("heterogeneous_beta", True)
+
+    @property
+    def known(self) -> bool:
+        """Whether the groups were given."""
+        return self.settings.get("groups") is not None
+
+
+class Errors(NamedTuple):
+    """Which analytical errors are wanted. ``clusters`` are codes from 0, shape (N,)."""
+
+    cov_type: str
+    clusters: np.ndarray | None = None
+    bandwidth: float | None = None
+
+
+class Layout(NamedTuple):
+    """The rows of ``tidy()``, each a combination of a few entries of ``fit.beta.ravel()``.
+
+    Attributes:
+        labels: Columns that name the R rows: "group" (−1 for a common slope), "term", and any
+            other by which slopes vary, such as "quantile" or "time".
+        entries: Which entries each row combines, shape (R, M).
+        weights: With what weights, shape (R, M).
+    """
+
+    labels: Mapping[str, Any]
+    entries: np.ndarray
+    weights: np.ndarray
+
+    def of(self, beta: np.ndarray) -> np.ndarray:
+        """The rows' values (..., R) from flat slopes (..., P)."""
+        return np.where(self.weights != 0, beta[..., self.entries] * self.weights, 0).sum(-1)
+
+
+class Effects(NamedTuple):
+    """All that a model adds to x′β: ``paths[g, t] + basis[g, t] @ loadings[i]``.
+
+    Attributes:
+        paths: What a group's units share, shape (G, T); NaN where the data say nothing.
+        basis: The series on which each unit has coefficients of its own, shape (G, T, R). A unit
+            effect is a series of ones.
+        loadings: Those coefficients, shape (N, R).
+
+    A first axis of length one serves all groups. A second axis of length one serves all periods,
+    unseen ones included.
+    """
+
+    paths: np.ndarray
+    basis: np.ndarray
+    loadings: np.ndarray
+
+
+def additive_effects(N: int, paths: np.ndarray | None = None, eta: Any = None) -> Effects:
+    """`Effects` of (G, T) group paths, of (N,) unit effects, or of both."""
+    loadings = np.zeros((N, 0)) if eta is None else eta[:, None]
+    basis = np.ones((1, 1, loadings.shape[1]))
+    return Effects(np.zeros((1, 1)) if paths is None else paths, basis, loadings)

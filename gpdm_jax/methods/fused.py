@@ -1,0 +1,157 @@
+"""The two fused lassos in the table of methods, and their classes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdm_jax import estimators
+from gpdm_jax.core.jackknife import wants_jackknife
+from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.data.instruments import check_instruments, instrumented_differences
+from gpdm_jax.estimators.fused.fuse_time import FuseTimeFit, by_level, check_splines
+from gpdm_jax.estimators.fused.splines import usual_knots
+from gpdm_jax.exceptions import InputError, check_choice
+from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, Settings, additive_effects
+from gpdm_jax.methods.method import register
+from gpdm_jax.methods.options import flag
+from gpdm_jax.methods.penalty_path import FusedMethod, refuse_short
+from gpdm_jax.runtime.compiled import run
+
+
+@register
+class PagflMethod(FusedMethod):
+    name = "pagfl"
+    title = "Pairwise adaptive group fused lasso (Mehrabani 2023)"
+    family = "PAGFL"
+    estimator = staticmethod(estimators.pagfl)
+    defaults = FusedMethod.defaults | {"bias_correction": None}
+    criteria = ("mehrabani",)
+    criterion = "mehrabani"
+    instrumented = True
+
+    def checked(self, settings: Settings) -> Settings:
+        wants_jackknife(settings["bias_correction"])
+        return super().checked(settings)
+
+    def prepare(self, data: Dataset, settings: Settings) -> Dataset:
+        K = len(data.terms)
+        if K == 0:
+            raise InputError("PAGFL groups units by slopes. Add a regressor, or use FuseTime.")
+        data = super().prepare(data, settings)
+        check_instruments(data)
+        if data.instruments is not None and settings["groups"] is None:
+            short = instrumented_differences(data).sum(1) < K
+            refuse_short(data, short, f"{K} first differences with instruments")
+        return data
+
+
+class _PathLayout(Layout):
+    """Rows whose weights leave out the splines that a group's span does not determine.
+
+    Those coefficients are zero in the fit, but need not be in a replication with a longer span.
+    """
+
+    loadings: np.ndarray
+
+    def of(self, beta: np.ndarray) -> np.ndarray:
+        return np.sum(np.nan_to_num(beta)[..., self.entries] * self.loadings, -1)
+
+
+@register
+class FuseTimeMethod(FusedMethod):
+    name = "fuse_time"
+    title = "Time-varying fused lasso (Haimerl, Smeekes and Wilms 2025)"
+    family = "FuseTime"
+    estimator = staticmethod(estimators.fuse_time)
+    defaults = FusedMethod.defaults | {
+        "max_iter": 50_000,
+        "d": 3,
+        "M": None,
+        "intercept": None,
+        "const_coef": None,
+    }
+    criteria = ("haimerl",)
+    criterion = "haimerl"
+
+    def splines(self, data: Dataset, settings: Settings) -> Settings:
+        """The settings that shape the splines, as the pure function takes them."""
+        given, intercept = settings["const_coef"], settings["intercept"]
+        given = [] if given is None else [given] if np.isscalar(given) else given
+        constant = set()
+        for term in given:
+            if not isinstance(term, int | np.integer) or not 0 <= term < len(data.terms):
+                check_choice("regressor in const_coef", term, data.terms)
+            constant.add(data.terms.index(term) if isinstance(term, str) else int(term))
+        if intercept is None:
+            intercept = data.source is None or data.intercept or not data.terms
+        varying = flag("intercept", intercept) + len(data.terms) - len(constant)
+        if not varying:
+            raise InputError(
+                'Nothing varies over time. Ask for an intercept ("y ~ 1 + x"), take a regressor out'
+                " of const_coef, or use PAGFL."
+            )
+        M = usual_knots(data.nobs, varying) if settings["M"] is None else settings["M"]
+        check_splines(settings["d"], M)
+        shape = {"d": int(settings["d"]), "M": int(M), "intercept": bool(intercept)}
+        return shape | {"const_coef": tuple(sorted(constant))}
+
+    def coefficients(self, data: Dataset, settings: Settings) -> int:
+        d, M, intercept, constant = self.splines(data, settings).values()
+        if d + M >= len(data.periods):
+            raise InputError(
+                f"Splines with d={d} and M={M} have {d + M + 1} coefficients, and there are only"
+                f" {len(data.periods)} periods. Lower d or M."
+            )
+        return len(data.terms) + (d + M) * (intercept + len(data.terms) - len(constant))
+
+    def resolved(self, data: Dataset, settings: Settings) -> Settings:
+        return super().resolved(data, settings) | self.splines(data, settings)
+
+    def in_order(self, estimate: Estimate) -> Any:
+        return run(by_level, estimate.fit)
+
+    def layout(self, estimate: Estimate) -> Layout:
+        data, fit, first = estimate.data, estimate.fit, int(estimate.settings["intercept"])
+        shown = ~np.isnan(fit.paths)
+        constant = np.isin(np.arange(shown.shape[2]) - first, estimate.settings["const_coef"])
+        shown[..., constant] &= shown[..., constant].cumsum(1) == 1
+        g, c, t = np.nonzero(shown.transpose(0, 2, 1))
+        time = pd.Series(data.periods[t])
+        if constant.any():
+            time = (time.astype("Int64") if time.dtype.kind in "iu" else time).mask(constant[c])
+        terms = np.array(["Intercept"] * first + list(data.terms), object)
+        labels = {"group": g, "term": terms[c], "time": time}
+        P, loadings = fit.beta.shape[1], fit.loadings[g, t, c]
+        layout = _PathLayout(labels, g[:, None] * P + np.arange(P), loadings * fit.identified[g])
+        layout.loadings = loadings
+        return layout
+
+    def slopes(self, estimate: Estimate) -> np.ndarray:
+        return estimate.fit.paths[..., int(estimate.settings["intercept"]) :]
+
+    def effects(self, estimate: Estimate) -> Effects:
+        fit = estimate.fit
+        alpha = fit.paths[..., 0] if estimate.settings["intercept"] else None
+        return additive_effects(len(fit.groups), alpha, fit.eta)
+
+    def facts(self, estimate: Estimate) -> dict[str, Any]:
+        settings = estimate.settings
+        splines = {"Spline degree": settings["d"], "Interior knots": settings["M"]}
+        return splines | super().facts(estimate)
+
+    def params(self, estimate: Estimate) -> dict[str, Any]:
+        return super().params(estimate) | estimate.fit.named(estimate.fit.paths)
+
+    def effect_errors(self, estimate: Estimate, errors: Errors, cov: Covariance) -> dict[str, Any]:
+        fit = estimate.fit
+        known = (cov.dof > 0).any(1)[:, None, None]
+        return fit.named(np.where(known, run(FuseTimeFit.path_errors, fit, cov.blocks), np.nan))
+
+    def traces(self, estimate: Estimate) -> dict[str, np.ndarray]:
+        b = estimate.fit.path.b
+        # Spline coefficients are many and say little singly, so two directions stand for them.
+        chosen = estimate.fit.b if estimate.G > 1 else b[0]
+        directions = np.linalg.svd(chosen - chosen.mean(0), full_matrices=False)[2][:2]
+        return {f"Principal component {k + 1}": b @ v for k, v in enumerate(directions)}

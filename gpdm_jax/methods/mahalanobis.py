@@ -1,0 +1,159 @@
+"""The Mahalanobis estimator in the table of methods."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpdm_jax import estimators
+from gpdm_jax.core.checks import whole
+from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.exceptions import InputError, listing
+from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.inference.criteria import label_entropy
+from gpdm_jax.methods.estimate import Errors, Estimate, Settings
+from gpdm_jax.methods.fixed_effects import GroupTimeMethod
+from gpdm_jax.methods.method import Method, register
+from gpdm_jax.methods.options import Options, real
+
+# The indices hold several matrices of all pairs for every candidate.
+MOST_PAIRS = 10**8
+
+
+@register
+class MahalanobisMethod(GroupTimeMethod):
+    name = "mahalanobis"
+    title = "Grouped fixed effects in the Mahalanobis metric"
+    family = "GroupedFixedEffects"
+    estimator = staticmethod(estimators.mahalanobis)
+    defaults = Method.defaults | {
+        "heterogeneous_beta": False,
+        "entity_effects": False,
+        "candidates": 15,
+        "neighbours": 10,
+        "subsample": 500,
+        "own_metric": True,
+        "shrinkage": None,
+    }
+    criteria = ("classification",)
+    criterion = "classification"
+    # The other types assume away the serial correlation that this estimator is for.
+    cov_types = ("clustered",)
+    least_squares = False
+
+    def checked(self, settings: Settings) -> Settings:
+        settings = super().checked(settings)
+        # The classes ask for group slopes by default, but this model has common ones only.
+        settings["heterogeneous_beta"] = False
+        for name in ("candidates", "neighbours", "subsample"):
+            settings[name] = whole(name, settings[name])
+        if settings["shrinkage"] is not None:
+            settings["shrinkage"] = real("shrinkage", settings["shrinkage"])
+            if settings["shrinkage"] > 1:
+                raise InputError(f"shrinkage must be from 0 to 1, not {settings['shrinkage']}.")
+        return settings
+
+    def prepare(self, data: Dataset, settings: Settings) -> Dataset:
+        N, T, _ = data.shape
+        if not data.mask.all():
+            gaps = data.units[~data.mask.all(1)]
+            raise InputError(
+                f"mahalanobis needs a balanced panel, since it compares units over all periods, and"
+                f" {len(gaps)} units have gaps: {listing(gaps)}. Keep the units or periods that"
+                ' are complete, or use model="bonhomme_manresa".'
+            )
+        if settings["shrinkage"] == 0 and T + (settings["G"] or 1) > N:
+            raise InputError(
+                f"{N} units are too few for a {T} × {T} covariance. Leave out shrinkage=0."
+            )
+        if settings["candidates"] * min(settings["subsample"], N) ** 2 > MOST_PAIRS:
+            raise InputError(
+                "The indices would need too much memory. Lower subsample or candidates."
+            )
+        return super().prepare(data, settings)
+
+    def arguments(self, data: Dataset, settings: Settings, options: Options) -> dict[str, Any]:
+        arguments = super().arguments(data, settings, options)
+        del arguments["heterogeneous_beta"]
+        return arguments
+
+    def score(self, estimate: Estimate) -> Any:
+        fit, data = estimate.fit, estimate.data
+        N, T, _ = data.shape
+        # Regressors that follow the effects hide the groups from the likelihood of y given x.
+        # So this one is of the paths that were clustered, beside those same paths in one group.
+        paths, basis = data.y - data.x @ fit.slope, np.eye(T)
+        if estimate.settings["entity_effects"]:
+            basis = np.linalg.qr(np.ones((T, 1)), "complete")[0][:, 1:]
+
+        def log_volume(gaps: np.ndarray) -> float:
+            sample = np.cov(gaps.T, aweights=data.weights, ddof=0).reshape(T, T)
+            demean = basis @ basis.T
+            sample = demean @ sample @ demean
+            sample += fit.shrinkage * (np.diag(np.diag(sample)) - sample)
+            return float(np.linalg.slogdet(basis.T @ sample @ basis)[1])
+
+        gain = N * (log_volume(paths) - log_volume(paths - fit.centres[fit.groups]))
+        cost = 2 * label_entropy(fit.groups) + (estimate.G - 1) * basis.shape[1] * math.log(N)
+        return {"ssr": float(fit.ssr), "classification": cost - gain}
+
+    def compare(self, tried: list[Settings], scores: list[Any], criterion: str) -> tuple[dict, int]:
+        columns = {name: [score[name] for score in scores] for name in scores[0]}
+        return columns, int(np.argmin(columns[criterion]))
+
+    def replication_floats(self, estimate: Estimate) -> int:
+        if estimate.known:
+            return 0
+        (N, T, _), settings = estimate.data.shape, estimate.settings
+        searches = N * (T + estimate.options.search.starts * estimate.G)
+        return 4 * settings["candidates"] * (min(settings["subsample"], N) ** 2 + searches)
+
+    def log_odds_scale(self, estimate: Estimate) -> float:
+        return 2.0
+
+    def effect_errors(self, estimate: Estimate, errors: Errors, cov: Covariance) -> dict[str, Any]:
+        # Errors of unit effects would have to take each unit's errors as uncorrelated.
+        return {"alpha": self.path_errors(estimate, errors, cov)}
+
+    def costs(self, estimate: Estimate, y: np.ndarray, x: np.ndarray, t: np.ndarray) -> Any:
+        fit, unit_effects = estimate.fit, estimate.settings["entity_effects"]
+        gaps = (y - x @ fit.slope)[:, None] - fit.centres[:, t]
+        costs = np.full((len(y), estimate.G), np.nan)
+        patterns, kinds = np.unique(~np.isnan(y), axis=0, return_inverse=True)
+        for kind, seen in enumerate(patterns):
+            if seen.sum() <= unit_effects or (t[seen] < 0).any():
+                continue
+            precision = np.linalg.inv(fit.metric[np.ix_(t[seen], t[seen])])
+            if unit_effects:
+                precision -= np.outer(precision.sum(0), precision.sum(0)) / precision.sum()
+            own = gaps[kinds == kind][..., seen]
+            costs[kinds == kind] = np.sum(own @ precision * own, 2)
+        return costs
+
+    def facts(self, estimate: Estimate) -> dict[str, Any]:
+        fit = estimate.fit
+        facts = {"Slopes": "common"} | super().facts(estimate)
+        facts["Shrinkage"] = f"{fit.shrinkage:.2g}"
+        if not estimate.known and estimate.G > 1:
+            facts["Slope for clustering"] = ", ".join(f"{b:.3g}" for b in fit.slope) or "none"
+            facts["Silhouette"] = f"{fit.indices.silhouette[fit.chosen]:.3f}"
+        return facts
+
+    def cautions(self, estimate: Estimate) -> list[str]:
+        data, cycle, found = estimate.data, int(estimate.fit.cycle), []
+        if cycle != 1:
+            what = f"cycle among {cycle} partitions" if cycle else "never repeat a partition"
+            found.append(
+                f"The rounds {what}, and the one with the best silhouette is reported. The groups"
+                " are weak: try fewer, or candidates=1."
+            )
+        lagged = np.isclose(data.x[:, 1:], data.y[:, :-1, None], atol=0).all((0, 1))
+        if data.shape[1] > 1 and lagged.any():
+            found.append(
+                f"{listing(np.array(data.terms)[lagged])} is the lagged outcome. The whitening"
+                ' mixes periods, so its slope is biased; use model="bonhomme_manresa".'
+            )
+        return found
+
+    def params(self, estimate: Estimate) -> dict[str, Any]:
+        return super().params(estimate) | {"covariance": estimate.fit.covariance}

@@ -1,0 +1,1 @@
+"""`Results`, and what is done after a fit: tables, tests, prediction and saving."""

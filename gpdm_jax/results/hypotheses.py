@@ -1,0 +1,163 @@
+"""Functions and tests of the slopes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy
+
+from gpdm_jax.exceptions import InputError
+from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.methods.estimate import Errors, Estimate
+from gpdm_jax.methods.method import Method
+from gpdm_jax.models.selection import fit_one
+from gpdm_jax.results import tables
+from gpdm_jax.results.resampling import Resampled
+
+
+class WaldTest(NamedTuple):
+    """A Wald statistic in its F form, with Hotelling's allowance for an estimated covariance."""
+
+    statistic: float
+    df: int
+    df_denominator: float
+    p_value: float
+
+
+class _Linearised(NamedTuple):
+    value: np.ndarray
+    covariance: np.ndarray
+    dof: np.ndarray
+    draws: np.ndarray | None
+
+
+def _check_function(function: Callable, beta: np.ndarray) -> None:
+    if not beta.size:
+        raise InputError("The model has no slopes.")
+    if not callable(function):
+        raise InputError("Give a function of the slopes, such as lambda b: b[0, 0] - b[0, 1].")
+    # JAX would take the nearest slope for an index past the end. NumPy raises.
+    try:
+        with np.errstate(all="ignore"):
+            function(beta.copy())
+    except IndexError as error:
+        raise InputError(
+            f"The slopes have shape {beta.shape}, groups by terms, numbered from 0: {error}."
+        ) from None
+    except (AttributeError, TypeError):  # It may use what only JAX arrays have, such as .at.
+        pass
+
+
+def _linearised(
+    function: Callable, estimate: Estimate, cov: Covariance, boot: Resampled | None
+) -> _Linearised:
+    beta = np.asarray(estimate.fit.beta, float)
+    _check_function(function, beta)
+
+    def flat(slopes: Any) -> Any:
+        return jnp.ravel(jnp.asarray(function(slopes)))
+
+    with jax.enable_x64(True):
+        try:
+            value = np.asarray(flat(jnp.asarray(beta)))
+            jacobian = np.asarray(jax.jacfwd(flat)(jnp.asarray(beta))).reshape(len(value), -1)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The function must use jax.numpy, so that it has a derivative."
+            ) from error
+        draws = None if boot is None else np.asarray(jax.vmap(flat)(boot.good))
+    if not np.isfinite(value).all() or (draws is not None and not np.isfinite(draws).all()):
+        raise InputError("The function is not finite at the estimate, or at some bootstrap draw.")
+    each = tables.degrees_of_freedom(estimate, cov, boot).ravel()
+    dof = np.where(jacobian != 0, each, np.inf).min(1)
+    lost = ((jacobian != 0) & ~estimate.fit.identified.ravel()).any(1)
+    spread = jacobian @ tables.full_covariance(cov, None) @ jacobian.T
+    spread = spread if draws is None else np.atleast_2d(np.cov(draws.T))
+    return _Linearised(np.where(lost, np.nan, value), spread, dof, draws)
+
+
+def function_table(
+    function: Callable,
+    estimate: Estimate,
+    cov: Covariance,
+    boot: Resampled | None,
+    level: float,
+    interval: str,
+) -> pd.DataFrame:
+    """A function of the slopes, by the delta method or over the bootstrap's draws."""
+    value, spread, dof, draws = _linearised(function, estimate, cov, boot)
+    std_error = np.where(dof > 0, np.sqrt(np.maximum(np.diag(spread), 0)), np.nan)
+    columns = tables.inference_columns(value, std_error, dof, level)
+    return pd.DataFrame(tables.with_interval(columns, draws, interval, level))
+
+
+def wald(
+    function: Callable, null: Any, estimate: Estimate, cov: Covariance, boot: Resampled | None
+) -> WaldTest:
+    """Test that a function of the slopes equals ``null``."""
+    value, spread, dof, _ = _linearised(function, estimate, cov, boot)
+    if np.size(null) not in (1, len(value)):
+        raise InputError(f"value must be one number or {len(value)}, not {np.size(null)}.")
+    size = np.sqrt(np.maximum(np.diag(spread), 0))
+    if dof.min() <= 0 or not size.all():
+        raise InputError("The hypothesis involves a slope that has no standard error.")
+    values, vectors = np.linalg.eigh(spread / np.outer(size, size))
+    gaps, kept = vectors.T @ ((value - np.ravel(null)) / size), values > 1e-10
+    q, d = int(kept.sum()), float(dof.min())
+    if d < q or np.abs(gaps[~kept]).max(initial=0) > 1e-4 * np.abs(gaps).max():
+        raise InputError(
+            f"{len(value)} restrictions cannot be tested: they conflict, or a group has too few"
+            " clusters for so many."
+        )
+    statistic = float(np.sum(gaps[kept] ** 2 / values[kept])) * (d - q + 1) / (d * q)
+    return WaldTest(statistic, q, d - q + 1, float(scipy.special.fdtrc(q, d - q + 1, statistic)))
+
+
+def equal_slopes(
+    method: Method, estimate: Estimate, errors: Errors, groups: Sequence[int] | None
+) -> WaldTest:
+    """Test that groups share their slopes, on periods that had no say in the groups."""
+    tested = list(range(estimate.G) if groups is None else groups)
+    if estimate.common or not method.grouped or not estimate.fit.beta.size:
+        raise InputError("The test needs a model with slopes for each group.")
+    if len(set(tested)) < 2 or not set(tested) <= set(range(estimate.G)):
+        raise InputError(f"Name two or more of the groups 0 to {estimate.G - 1}, not {tested}.")
+    if not estimate.known:
+        estimate = _held_out(method, estimate)
+
+    def differences(beta: Any) -> Any:
+        return beta[np.array(tested[1:])] - beta[tested[0]][None]
+
+    return wald(differences, 0, estimate, method.covariance(estimate, errors), None)
+
+
+def _held_out(method: Method, whole: Estimate) -> Estimate:
+    """Groups from each unit's earlier periods, and slopes on those groups from its later ones."""
+    data, settings, G = whole.data, whole.settings, whole.G
+    if "G" not in settings or "H" in settings:
+        raise InputError(f"The split-sample test is not defined for {method.name}.")
+    least, reason = method.least_periods(data, settings)
+    lengths = data.mask.sum(1, keepdims=True)
+    if lengths.min() < 2 * least:
+        raise InputError(
+            f"The test halves each unit's periods, and each half needs {least} for {reason};"
+            f" {data.units[lengths.argmin()]!r} has {lengths.min()} in all. Leave such units out."
+        )
+    early = data.mask & (2 * data.mask.cumsum(1) <= lengths)
+
+    def fitted(mask: np.ndarray, groups: np.ndarray | None) -> Estimate:
+        part = replace(data, mask=mask, rows=None).keeping(np.ones(len(mask), bool))
+        half = fit_one(method, part, settings | {"groups": groups}, whole.options, {})
+        if not half.fit.converged:
+            raise InputError("The fit to half of the periods did not converge. Raise max_iter.")
+        return half
+
+    found = fitted(early, None).fit.groups
+    # Only the names are taken from the whole sample, so that "group 0" means what it did.
+    shared = np.bincount(found * G + whole.fit.groups, minlength=G * G).reshape(G, G)
+    names = scipy.optimize.linear_sum_assignment(shared, maximize=True)[1].astype(np.int32)
+    return fitted(data.mask & ~early, names[found])

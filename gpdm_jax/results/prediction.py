@@ -1,0 +1,93 @@
+"""Predictions for new rows, and groups for new units."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdm_jax.data.grid import grid_of
+from gpdm_jax.data.new_rows import NewRows, new_arrays, new_table
+from gpdm_jax.exceptions import GpdmWarning, InputError, listing
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.method import Method
+
+
+def _is_table(data: Any) -> bool:
+    return hasattr(data, "columns") or isinstance(data, dict)
+
+
+def _positions(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    return known.astype(object).get_indexer(labels.astype(object))
+
+
+def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.DataFrame:
+    """Predictions on the rows' own index: those of the fit, of a table, or of (N, T, K) arrays."""
+    data = estimate.data
+    if new is None:
+        index, _, unit, t = data.used_rows()
+        x = data.x[unit, t]
+    else:
+        rows = new_table(data, new, False) if _is_table(new) else new_arrays(data, new)
+        index, x = rows.index, rows.x
+        unit, t = _positions(data.units, rows.unit), _positions(data.periods, rows.period)
+        given = data.units if data.given_units is None else data.given_units
+        if (unknown := _positions(given, rows.unit) < 0).any():
+            raise InputError(
+                f"{listing(rows.unit[unknown].unique())} were not in the fit, so they have no"
+                " group. Use assign() to place new units."
+            )
+    values = method.predict(estimate, x, unit, t)
+    table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
+    left_out = unit < 0
+    incomplete = ~np.isfinite(x).all(1) & ~left_out
+    table.loc[left_out | incomplete] = np.nan
+    missing = table.isna().any(axis=1).to_numpy()
+    without_effect = missing & ~incomplete & ~left_out
+    if (unseen := without_effect & (t < 0)).any():
+        raise InputError(
+            f"The model has effects for each period, and none for"
+            f" {listing(rows.period[unseen].unique())}. Predict within the fitted periods."
+        )
+    if missing.any():
+        causes = {
+            "lack a regressor": incomplete,
+            "are of units that the fit left out": left_out,
+            "are in periods in which their group was not observed": without_effect,
+        }
+        counts = ", ".join(f"{flags.sum()} {why}" for why, flags in causes.items() if flags.any())
+        warnings.warn(
+            f"{missing.sum()} of {len(x)} rows have no prediction: {counts}.",
+            GpdmWarning,
+            stacklevel=3,
+        )
+    return table if isinstance(values, dict) else table["predicted"]
+
+
+def assign(method: Method, estimate: Estimate, new: Any, exog: Any) -> pd.Series | pd.DataFrame:
+    """The group in which each new unit costs least, with the fit held as it is."""
+    if not method.grouped:
+        raise InputError(f"{method.name} has no groups to assign units to.")
+    data = estimate.data
+    rows: NewRows = new_table(data, new, True) if _is_table(new) else new_arrays(data, exog, new)
+    grid = grid_of(rows.unit.to_series(), rows.period.to_series())
+    units, periods, _, unit, period = grid
+    complete = np.isfinite(rows.y) & np.isfinite(rows.x).all(1) & grid.placed
+    y = np.full((len(units), len(periods)), np.nan)
+    x = np.zeros((*y.shape, rows.x.shape[1]))
+    cells = unit[complete], period[complete]
+    y[cells], x[cells] = rows.y[complete], rows.x[complete]
+    costs = method.costs(estimate, y, x, _positions(data.periods, periods))
+
+    def best(values: np.ndarray) -> np.ndarray:
+        if (lost := np.isnan(values).all(1)).any():
+            raise InputError(
+                f"{listing(units[lost])} cannot be placed: too few complete rows, or periods for"
+                " which the fit has no effects. Leave those units or periods out."
+            )
+        return np.nanargmin(values, 1)
+
+    index = units.rename(data.units.name)
+    if isinstance(costs, dict):
+        return pd.DataFrame({name: best(values) for name, values in costs.items()}, index)
+    return pd.Series(best(costs), index, name="group")

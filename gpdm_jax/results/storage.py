@@ -1,0 +1,123 @@
+"""Saved results: a zip archive of one JSON manifest and plain arrays, with nothing to execute."""
+
+import dataclasses
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpdm_jax.core.fit import Fit, SearchReport
+from gpdm_jax.data.dataset import Dataset, Rows, Source
+from gpdm_jax.data.encoding import Codec
+from gpdm_jax.data.new_rows import is_plain
+from gpdm_jax.exceptions import InputError
+from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.methods.estimate import Errors, Estimate
+from gpdm_jax.methods.method import METHODS
+from gpdm_jax.methods.options import Options
+from gpdm_jax.results.resampling import Resampled
+from gpdm_jax.results.results import Results
+from gpdm_jax.results.vocabulary import Stamp
+
+FORMAT = "gpdm_jax results"
+# Records are stored by the names of their classes and fields. Renaming one, or adding a field
+# without a default, needs a new version here and a migration of the manifest in `load`.
+VERSION = 1
+MANIFEST = "manifest.json"
+PARTS = ("estimate", "errors", "cov", "selection", "cautions", "stamp", "boot")
+
+
+def _records() -> dict[str, type]:
+    """The only classes that a file may name: these, every `Fit`, and the records inside a fit."""
+    found: list[Any] = [Dataset, Rows, Source, Estimate, Options, Errors, Covariance, Resampled]
+    found += [Stamp, SearchReport]
+    fits = [Fit]
+    for fit in fits:
+        fits += fit.__subclasses__()
+        for field in dataclasses.fields(fit):
+            kinds = (field.type, *getattr(field.type, "__args__", ()))
+            found += [kind for kind in kinds if hasattr(kind, "_fields")]
+    return {kind.__name__: kind for kind in (*found, *fits)}
+
+
+def save(results: Results, path: str | os.PathLike[str]) -> None:
+    """Write to a temporary file beside ``path`` and rename it, so that a crash loses nothing."""
+    from gpdm_jax import __version__
+
+    path, estimate = Path(path).expanduser(), results._estimate
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{path} must be the name of a file in a folder that exists.")
+    estimate = dataclasses.replace(
+        estimate,
+        data=dataclasses.replace(estimate.data, frame=None),
+        options=dataclasses.replace(estimate.options, devices=None),
+    )
+    parts = {name: getattr(results, f"_{name}") for name in PARTS} | {"estimate": estimate}
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                codec = Codec(archive, _records())
+                head = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+                body = {name: codec.encode(part) for name, part in parts.items()}
+                archive.writestr(MANIFEST, json.dumps(head | {"model": results.model} | body))
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
+    """Restore results written by `Results.save`. Loading runs no code from the file.
+
+    Args:
+        path: The file.
+        trusted: A formula is code, which ``predict`` and ``assign`` run on new rows. Unless the
+            file is trusted, they refuse a formula with more than arithmetic and usual transforms.
+    """
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                manifest = json.loads(archive.read(MANIFEST))
+                _check(manifest, path)
+                codec = Codec(archive, _records())
+                parts = {f"_{name}": codec.decode(manifest[name]) for name in PARTS}
+            results = Results(METHODS[manifest["model"]], **parts)
+            estimate = results._estimate
+            if (
+                not np.shape(estimate.fit.resid)
+                == estimate.data.y.shape
+                == estimate.data.mask.shape
+            ):
+                raise ValueError("its arrays do not match")
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{path} is damaged, or was not written by Results.save ({error})."
+            ) from error
+    if (source := estimate.data.source) is not None:
+        source = source._replace(trusted=trusted or is_plain(source))
+        estimate = dataclasses.replace(
+            estimate, data=dataclasses.replace(estimate.data, source=source)
+        )
+    return dataclasses.replace(results, _estimate=estimate)
+
+
+def _check(manifest: dict[str, Any], path: Any) -> None:
+    if manifest["format"] != FORMAT or manifest["version"] < 1:
+        raise ValueError("it is of another format")
+    if manifest["version"] > VERSION:
+        raise InputError(
+            f"{path} has format version {manifest['version']}, from a newer gpdm_jax"
+            f" ({manifest.get('written_by')}); this one reads up to {VERSION}. Upgrade gpdm_jax."
+        )
+    if manifest["model"] not in METHODS:
+        raise InputError(
+            f"{path} holds the model {manifest['model']!r}. Register it before loading."
+        )

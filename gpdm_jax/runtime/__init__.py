@@ -1,0 +1,1 @@
+"""The one way to run a compiled function: device, precision, compilation, memory and progress."""
