@@ -6,6 +6,7 @@ from gpdm_jax.core.panel import Panel
 from gpdm_jax.core.search import Search
 from gpdm_jax.data import datasets, simulate
 from gpdm_jax.data.files import read_panel
+from gpdm_jax.data.reshape import to_long
 from gpdm_jax.exceptions import ConvergenceWarning, GpdmWarning, InputError
 from gpdm_jax.models.classes import (
     PAGFL,
@@ -51,4 +52,5 @@ __all__ = [
     "load",
     "read_panel",
     "simulate",
+    "to_long",
 ]

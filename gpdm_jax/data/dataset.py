@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.panel import Panel
-from gpdm_jax.data.frames import as_pandas, column_named, find_name
+from gpdm_jax.data import alignment
+from gpdm_jax.data.frames import as_array, as_pandas, column_named, find_name
 from gpdm_jax.exceptions import InputError, listing
 
 
@@ -53,6 +54,7 @@ class Dataset:
         source: None unless the input was a formula.
         frame: The caller's table, to look other columns up in. It is not saved.
         given_units: The labels of all units in the input, those that were left out included.
+        given_rows: The number of rows of a long input, those that were left out included.
     """
 
     y: np.ndarray
@@ -72,6 +74,7 @@ class Dataset:
     source: Source | None = None
     frame: pd.DataFrame | None = None
     given_units: pd.Index | None = None
+    given_rows: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"frame": None}
@@ -86,6 +89,11 @@ class Dataset:
     def nobs(self) -> int:
         """The number of observed cells."""
         return int(np.count_nonzero(self.mask))
+
+    @property
+    def all_units(self) -> pd.Index:
+        """`given_units`, or `units` where those are not known."""
+        return self.units if self.given_units is None else self.given_units
 
     def panel(self, dtype: Any = np.float64) -> Panel:
         """The arrays for the pure functions."""
@@ -168,49 +176,45 @@ class Dataset:
         return column_named(frame, name).iloc[rows.position]
 
     def by_unit(self, value: Any, option: str) -> pd.Series:
-        """One value a unit, from a column's name, a mapping by unit label, or a sequence."""
+        """One value a unit, from a column or its name, a mapping by unit label, or a sequence."""
+        given, value = self.all_units, as_array(value)
+        name = getattr(value, "name", None)
         if isinstance(value, str):
-            return self._constant(self.variable(value), option)
-        given = self.units if self.given_units is None else self.given_units
-        if isinstance(value, pd.Series) and (column := self._on_rows(value, given)) is not None:
-            return self._constant(column, option)
-        if isinstance(value, Mapping | pd.Series):
-            series = value if isinstance(value, pd.Series) else pd.Series(dict(value))
-            if not series.index.is_unique:
-                raise InputError(f"{option} lists a unit twice. Give each unit one value.")
-            series = series.reindex(self.units)
-        elif np.shape(value) == (len(self.units),):
-            series = pd.Series(np.asarray(value), self.units)
-        elif np.shape(value) == (len(given),):
-            series = pd.Series(np.asarray(value), given).reindex(self.units)
-        else:
-            raise InputError(
-                f"{option} must be a column's name, a mapping from unit labels, or one value for"
-                f" each of the {len(given)} units; got shape {np.shape(value)}."
-            )
-        return self._complete(series, option)
+            return self._constant(self._by_label(self.variable(value)), value, option)
+        if isinstance(value, Mapping):
+            return self._complete(pd.Series(dict(value)).reindex(self.units), option)
+        if not isinstance(value, pd.Series) and np.shape(value) in [
+            (len(self.units),),
+            given.shape,
+        ]:
+            labels = self.units if len(value) == len(self.units) else given
+            return self._complete(pd.Series(np.asarray(value), labels).reindex(self.units), option)
+        longer = np.ndim(value) == 1 and len(value) > len(given)
+        if longer and (column := alignment.on_rows(self, value)) is not None:
+            return self._constant(self._by_label(column), name, option)
+        if isinstance(value, pd.Series):
+            return self._constant(alignment.on_units(self, value, option), name, option)
+        raise InputError(
+            f"{option} must be a column or its name, a mapping from unit labels, or one value for"
+            f" each of the {len(given)} units; got shape {np.shape(value)}."
+        )
 
-    def _on_rows(self, value: pd.Series, given: pd.Index) -> pd.Series | None:
-        """A Series on the rows in use, if it is a column of the table and not a value a unit."""
-        if self.rows is None or len(value) <= len(given):
-            return None
-        if self.source is not None and value.index.equals(self.source.table.index):
-            return value.iloc[self.rows.position]
-        # Numbered rows can pass for numbered units. A wrong guess here is not constant in units.
-        if value.index.names == [self.units.name] or not value.index.is_unique:
-            return None
-        places = value.index.to_flat_index().get_indexer(self.rows.index.to_flat_index())
-        return value.iloc[places] if (places >= 0).all() else None
+    def _by_label(self, column: pd.Series) -> pd.Series:
+        return column.set_axis(self.units[self.used_rows().unit])
 
-    def _constant(self, column: pd.Series, option: str) -> pd.Series:
-        by_unit = column.reset_index(drop=True).groupby(self.used_rows().unit)
-        changing = self.units[by_unit.nunique().to_numpy() > 1]
-        if len(changing):
+    def _constant(self, labelled: pd.Series, name: Hashable, option: str) -> pd.Series:
+        """One value a unit, from values under unit labels that may repeat."""
+        codes = self.units.to_flat_index().get_indexer(labelled.index.to_flat_index())
+        by_unit = labelled[codes >= 0].reset_index(drop=True).groupby(codes[codes >= 0])
+        counts = by_unit.nunique()
+        if len(changing := self.units[counts.index[counts > 1]]):
+            what = "the column" if name is None else repr(name)
             raise InputError(
-                f"{option}: {column.name!r} changes within {listing(changing)}. It must have one"
-                " value for each unit."
+                f"{option}: {what} changes within {listing(changing)}. It must have one value for"
+                " each unit."
             )
-        return self._complete(by_unit.first().set_axis(self.units), option)
+        first = by_unit.first().reindex(range(len(self.units)))
+        return self._complete(first.set_axis(self.units), option)
 
     def _complete(self, series: pd.Series, option: str) -> pd.Series:
         if series.isna().any():

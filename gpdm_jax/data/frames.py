@@ -28,17 +28,46 @@ def as_pandas(table: Any) -> pd.DataFrame:
         raise InputError(
             f"Expected a pandas, polars or Arrow table, not {type(table).__name__}.{hint}"
         ) from None
-    return (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_pandas()
+    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    converted = frame.to_pandas()
+    for name, kind in frame.schema.items():
+        if kind.is_integer() and frame[name].null_count():
+            converted[name] = as_array(frame[name].to_native())
+    return converted
+
+
+def as_array(column: Any) -> Any:
+    """A polars or Arrow column as a pandas array, which has no index to go by. Else as it is."""
+    if type(column).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return column
+    import pyarrow as pa
+
+    if np.ndim(column) != 1:
+        return column
+    cells = column if isinstance(column, pa.Array | pa.ChunkedArray) else column.to_arrow()
+    series = cells.to_pandas()
+    # A blank makes whole numbers floats, in which long ids would collide.
+    if pa.types.is_integer(cells.type) and series.dtype.kind == "f" and series.abs().max() >= 2**53:
+        exact = pd.UInt64Dtype() if pa.types.is_unsigned_integer(cells.type) else pd.Int64Dtype()
+        return cells.to_pandas(types_mapper=lambda _: exact).array
+    return series.array
 
 
 def _plain(name: Hashable) -> str:
     return re.sub(r"[\s_]+", "_", str(name).strip()).casefold()
 
 
+def same_name(one: Hashable, other: Hashable) -> bool:
+    """Whether two names differ by letter case or spaces at most."""
+    return one is not None and _plain(one) == _plain(other)
+
+
 def find_name(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
     """The column or index level called ``name``, or else the one that differs by case or spaces."""
     names = [*frame.columns, *(n for n in frame.index.names if n is not None and n not in frame)]
     matches = [n for n in names if n == name] or [n for n in names if _plain(n) == _plain(name)]
+    # The World Bank's DataBank writes "GDP (current US$) [NY.GDP.MKTP.CD]".
+    matches = matches or [n for n in names if str(n).endswith(f" [{name}]")]
     if len(matches) > 1:
         raise InputError(f"{name!r} could be any of the columns {listing(matches)}. Rename them.")
     return matches[0] if matches else None

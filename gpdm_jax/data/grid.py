@@ -37,14 +37,33 @@ class Grid(NamedTuple):
         source = np.append(pd.Index(self.times).get_indexer(self.times - steps), -1)
         return rows[self.unit, source[self.period]]
 
+    def place(self, row: int) -> str | None:
+        """A row's unit and period in words, if it has both."""
+        if not self.placed[row]:
+            return None
+        unit, period = self.units[self.unit[row]], self.periods[self.period[row]]
+        return f"{self.units.name} {str(unit)!r} in {self.periods.name} {period}"
+
+    def emptied(self, before: np.ndarray, after: np.ndarray, steps: int) -> np.ndarray:
+        """The periods that a shift leaves without a value, other than units' first (or last).
+
+        ``before`` and ``after`` mark the rows that have a value before and after the shift.
+        """
+        had, has = np.zeros((2, len(self.units), len(self.periods)), bool)
+        for cells, rows in ((had, before & self.placed), (has, after & self.placed)):
+            cells[self.unit[rows], self.period[rows]] = True
+        way = 1 if steps > 0 else -1
+        late = had[:, ::way].cumsum(1, dtype=np.int32)[:, ::way] > min(abs(steps), MAX_PERIODS)
+        return np.flatnonzero((had & late).any(0) & ~has.any(0))
+
 
 def check_size(N: int, T: int, columns: int) -> None:
     """Refuse a panel that is past the limits."""
     if columns - 1 > MAX_REGRESSORS:
         raise InputError(
             f"There would be {columns - 1:,} regressors, and the limit is {MAX_REGRESSORS}. A text"
-            " or C() column makes one for each of its values; leave unit and time effects to the"
-            " model."
+            " or C() column makes one for each of its values, and poly() or a spline one for each"
+            " degree. Leave unit and time effects to the model."
         )
     if T > MAX_PERIODS or N * T * columns > MAX_VALUES:
         raise InputError(
@@ -60,7 +79,8 @@ def grid_of(unit: pd.Series, period: pd.Series) -> Grid:
     period_codes, periods = _codes(period)
     N, T = len(units), len(periods)
     if N == 0 or T == 0:
-        raise InputError(f"No row has both a {unit.name!r} and a {period.name!r}.")
+        role, name = ("unit", unit.name) if N == 0 else ("period", period.name)
+        raise InputError(f"The {role} column {name!r} is empty. Fill it in, or name another.")
     if N * T > HARMLESS_CELLS and len(unit) < LEAST_FILLED * N * T:
         raise InputError(
             f"{period.name!r} has {T:,} different values, so {len(unit):,} rows would fill under"
@@ -87,10 +107,14 @@ def grid_of(unit: pd.Series, period: pd.Series) -> Grid:
     counts = np.bincount(cells)
     if counts.max(initial=0) > 1:
         i, t = divmod(int(np.argmax(counts > 1)), T)
+        rounded = units.dtype.kind == "f" and np.abs(units).max() >= 2**53
         raise InputError(
             f"{unit.name} {str(grid.units[i])!r} has {counts[i * T + t]} rows for {period.name}"
             f" {grid.periods[t]}; {np.count_nonzero(counts > 1):,} unit-period pairs repeat in all."
-            " Keep one row for each, or check the index columns."
+            " Keep one row for each, or check the index columns. If each measure has a row of its"
+            " own, reshape the table with to_long."
+            + " Ids this long lose digits as floats: read them as text."
+            * bool(rounded)
         )
     return grid
 

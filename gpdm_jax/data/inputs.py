@@ -1,17 +1,21 @@
 """The one way in: arrays or a formula, to a `Dataset`."""
 
+import ast
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.data import formula as formulas
 from gpdm_jax.data.dataset import Dataset, Rows, Source
+from gpdm_jax.data.formula.design import Design, complete, evaluate
+from gpdm_jax.data.formula.parsing import Formula, Side, columns_in, parse, side_of
+from gpdm_jax.data.formula.variables import Variables
 from gpdm_jax.data.frames import as_pandas, find_name, index_columns
 from gpdm_jax.data.grid import Grid, check_size, grid_of
-from gpdm_jax.exceptions import InputError, listing
+from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 
 
 def from_arrays(y: Any, x: Any, instruments: Any = None, n_periods: int | None = None) -> Dataset:
@@ -85,7 +89,7 @@ def _from_long(y: Any, x: Any, z: Any, n_periods: int | None) -> Dataset:
     labelled = isinstance(y, pd.Series | pd.DataFrame)
     frame = pd.DataFrame(index=y.index if labelled else range(len(y)))
 
-    def design(part: Any, letter: str, name: str) -> formulas.Design:
+    def design(part: Any, letter: str, name: str) -> Design:
         if hasattr(part, "columns") or isinstance(part, pd.Series):
             by_label = isinstance(part, pd.Series | pd.DataFrame)
             part = part.to_frame() if isinstance(part, pd.Series) else as_pandas(part)
@@ -95,9 +99,7 @@ def _from_long(y: Any, x: Any, z: Any, n_periods: int | None) -> Dataset:
                 raise InputError(f"{name} must have the same (unit, period) rows as y.")
         values = cube(part, (len(frame),), name)
         named = all(isinstance(column, str) for column in getattr(part, "columns", [0]))
-        return formulas.Design(
-            values, tuple(part.columns) if named else _lettered(letter, values), None
-        )
+        return Design(values, tuple(part.columns) if named else _lettered(letter, values))
 
     outcome = design(y, "y", "y")
     if outcome.values.shape[1] != 1:
@@ -118,73 +120,108 @@ def from_formula(
 ) -> Dataset:
     """A formula on a long table. Lags are taken before incomplete rows are dropped."""
     frame = as_pandas(data)
-    left, right = formulas.split(formula)
     if len(frame) == 0:
         raise InputError("The table has no rows.")
-    grid = grid_of(*index_columns(frame, index, n_periods))
-    rows, outcome, regressors = designs(left, right, frame, grid)
-    extra = [] if instruments is None else [_instruments(instruments, frame, grid, rows)]
+    labels = index_columns(frame, index, n_periods)
+    parsed, grid = parse(formula, frame), grid_of(*labels)
+    variables = Variables(frame, grid)
+    rows, outcome, regressors = designs(parsed, variables)
+    side = _instrument_side(instruments, parsed, frame)
+    extra = [] if side is None else [_instruments(side, variables, rows)]
     dataset = _spread(grid, frame, rows, outcome, regressors, *extra)
+    if variables.emptied:
+        note = _emptied(variables)
+        warnings.warn(note, GpdmWarning, stacklevel=3)
+        dataset = dataset.noted(note)
     index = None if index is None else tuple(np.array(index, object))
-    names = [*(index or ()), *(name for name, _ in formulas.names_in(formula))]
+    names = [*(index or ()), *columns_in(*parsed.expressions())]
     used = dict.fromkeys(found for name in names if (found := find_name(frame, name)) in frame)
     source = Source(formula, frame[list(used)], index, n_periods)
-    intercept = formulas.asks_for_intercept(right)
-    return replace(dataset, intercept=intercept, source=source, frame=frame.copy(deep=False))
+    return replace(dataset, intercept=parsed.intercept, source=source, frame=frame.copy(deep=False))
 
 
-def designs(
-    left: str, right: str, frame: pd.DataFrame, grid: Grid
-) -> tuple[np.ndarray, formulas.Design, formulas.Design]:
-    """The complete rows' positions, and both sides of the formula on them."""
-    left, outcomes = formulas.columns_for(left, frame, grid)
-    right, regressors = formulas.columns_for(right, frame, grid)
-    present = pd.concat([outcomes, regressors], axis=1).notna()
-    complete = present.all(axis=1).to_numpy()
-    _check_placed(grid, complete, frame)
-    rows = np.flatnonzero(complete)
+class Designs(NamedTuple):
+    """The complete rows' positions, and both sides of a formula on them."""
+
+    rows: np.ndarray
+    outcome: Design
+    regressors: Design
+
+
+def designs(formula: Formula, variables: Variables, strict: bool = True) -> Designs:
+    """Evaluate a formula. If ``strict``, operators that only look like arithmetic are refused."""
+    frame = variables.frame
+    present = complete(variables, (formula.outcome, formula.regressors, *formula.effects))
+    whole = present.all(axis=1).to_numpy()
+    _check_placed(variables.grid, whole, frame)
+    rows = np.flatnonzero(whole)
     if len(rows) == 0:
         scarcest = present.sum().idxmin()
         raise InputError(f"No row has all of the model's variables; {scarcest!r} has the fewest.")
-    if text := list(outcomes.select_dtypes("category").columns.intersection([left.strip("`")])):
-        raise InputError(f"The outcome {text[0]!r} holds text or categories, not numbers.")
-    outcome = formulas.evaluate(left, outcomes.iloc[rows], single=True)
+    for factor in formula.outcome.factors.values():
+        if isinstance(factor.tree, ast.Name) and variables.value(factor, rows).dtype == "category":
+            raise InputError(f"The outcome {factor.label!r} holds text or categories, not numbers.")
+    outcome = evaluate(formula.outcome, variables, rows, single=True)
     if len(outcome.names) != 1:
         raise InputError(
             f"There must be one outcome, not {listing(outcome.names) or 'none'}. For a sum,"
             " write I(a + b)."
         )
-    design = formulas.evaluate(right, regressors.iloc[rows])
+    design = evaluate(formula.regressors, variables, rows, strict=strict)
     if outcome.names[0] in design.names:
         raise InputError(f"{outcome.names[0]!r} is on both sides. For its past, write lag().")
     for part in (outcome, design):
-        if (undefined := np.argwhere(np.isnan(part.values))).size:
-            row, column = undefined[0]
-            raise InputError(
-                f"{part.names[column]!r} is undefined in row {frame.index[rows[row]]}, and in"
-                f" {len(undefined) - 1} more. Correct those rows, or make their inputs missing."
-            )
-    return rows, outcome, design
+        _check_defined(part, frame, rows)
+    return Designs(rows, outcome, design)
 
 
-def _instruments(names: Any, frame: pd.DataFrame, grid: Grid, rows: np.ndarray) -> formulas.Design:
+def _check_defined(design: Design, frame: pd.DataFrame, rows: np.ndarray) -> None:
+    if (undefined := np.argwhere(np.isnan(design.values))).size:
+        row, column = undefined[0]
+        raise InputError(
+            f"{design.names[column]!r} is undefined in row {frame.index[rows[row]]}, and in"
+            f" {len(undefined) - 1} more. Correct those rows, or make their inputs missing."
+        )
+
+
+def _emptied(variables: Variables) -> str:
+    periods = variables.grid.periods
+    lost = periods[np.unique(np.concatenate(list(variables.emptied.values())))]
+    if isinstance(lost, pd.DatetimeIndex):
+        lost = lost.astype(str)
+    return (
+        f"{listing(variables.emptied)} has no value for any unit in {periods.name}"
+        f" {listing(lost, 12)}, since a lag does not cross a gap in time. If there is no gap there,"
+        " number the periods 1, 2, 3, …"
+    )
+
+
+def _instrument_side(names: Any, formula: Formula, frame: pd.DataFrame) -> Side | None:
+    if names is None:
+        return formula.instruments
+    if formula.instruments is not None:
+        raise InputError("Give instruments in the formula or as instruments=, not both.")
     terms = [names] if isinstance(names, str) else list(names)
     if not terms or not all(isinstance(term, str) for term in terms):
         raise InputError("With a formula, instruments must be column names or formula terms.")
     quoted = (t if find_name(frame, t) is None or "`" in t else f"`{t}`" for t in terms)
-    side, table = formulas.columns_for(" + ".join(quoted), frame, grid)
-    complete = table.iloc[rows].notna().all(axis=1).to_numpy()
-    if not complete.any():
+    return side_of(" + ".join(quoted), frame)
+
+
+def _instruments(side: Side, variables: Variables, rows: np.ndarray) -> Design:
+    whole = complete(variables, [side]).iloc[rows].all(axis=1).to_numpy()
+    if not whole.any():
         raise InputError("No complete row has all of the instruments.")
-    design = formulas.evaluate(side, table.iloc[rows[complete]])
+    design = evaluate(side, variables, rows[whole])
+    _check_defined(design, variables.frame, rows[whole])
     values = np.full((len(rows), len(design.names)), np.nan)
-    values[complete] = design.values
+    values[whole] = design.values
     return design._replace(values=values)
 
 
-def _check_placed(grid: Grid, complete: np.ndarray, frame: pd.DataFrame) -> None:
+def _check_placed(grid: Grid, whole: np.ndarray, frame: pd.DataFrame) -> None:
     for codes, labels in ((grid.unit, grid.units), (grid.period, grid.periods)):
-        if (lost := complete & (codes < 0)).any():
+        if (lost := whole & (codes < 0)).any():
             raise InputError(
                 f"{lost.sum()} rows with data have no {labels.name!r}, such as row"
                 f" {frame.index[lost.argmax()]}. Fill it in or remove them. (pandas reads a label"
@@ -196,16 +233,16 @@ def _spread(
     grid: Grid,
     frame: pd.DataFrame,
     rows: np.ndarray,
-    y: formulas.Design,
-    x: formulas.Design,
-    z: formulas.Design | None = None,
+    y: Design,
+    x: Design,
+    z: Design | None = None,
 ) -> Dataset:
     """Put the values of some of the table's rows into their cells."""
     N, T = len(grid.units), len(grid.periods)
     check_size(N, T, 1 + len(x.names))
     cells = grid.unit[rows], grid.period[rows]
 
-    def filled(design: formulas.Design) -> np.ndarray:
+    def filled(design: Design) -> np.ndarray:
         values = np.zeros((N, T, len(design.names)))
         values[cells] = design.values
         return values
@@ -224,6 +261,7 @@ def _spread(
         Rows(frame.index[rows], rows, *cells),
         None if z is None else filled(z),
         () if z is None else z.names,
+        given_rows=len(frame),
     )
     return _without_missing(data, len(frame))
 

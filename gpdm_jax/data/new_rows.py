@@ -1,20 +1,21 @@
 """Rows that a model was not fitted to, with its regressors built as they were in the fit."""
 
-import ast
-import re
+from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.data import formula as formulas
 from gpdm_jax.data.dataset import Dataset, Source
+from gpdm_jax.data.formula import trust
+from gpdm_jax.data.formula.design import Design, complete, evaluate
+from gpdm_jax.data.formula.expressions import Expression
+from gpdm_jax.data.formula.parsing import Side, columns_in, parse
+from gpdm_jax.data.formula.variables import Variables
 from gpdm_jax.data.frames import as_pandas, column_named, find_name, index_columns
 from gpdm_jax.data.grid import grid_of
-from gpdm_jax.data.inputs import cube, designs, numbers
+from gpdm_jax.data.inputs import Designs, cube, designs, numbers
 from gpdm_jax.exceptions import InputError
-
-_PLAIN_CALLS = "C I Q lag diff log log2 log10 exp exp2 exp10 center scale standardize poly bs cr cc"
 
 
 class NewRows(NamedTuple):
@@ -55,10 +56,12 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
             f"New rows would run the saved formula {source.formula!r}, which is code. If you trust"
             " the file, open it with load(path, trusted=True)."
         )
-    left, right = formulas.split(source.formula)
+    formula = parse(source.formula, source.table)
     old_labels = index_columns(source.table, source.index, source.n_periods)
     old_grid = grid_of(*old_labels)
-    used, outcome, regressors = designs(left, right, source.table, old_grid)
+    fitted = Variables(source.table, old_grid)
+    sides = designs(formula, fitted, strict=False)
+    _check_unchanged(data, sides)
     labels = index_columns(frame, source.index, source.n_periods)
 
     # With no labels but row counts, an old unit and a new one of the same number are unrelated.
@@ -69,10 +72,10 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
         for now, before in zip(labels, old_labels, strict=True)
     )
     # Only lags need a grid. Without them a cell may come several times, as scenarios do.
-    grid = grid_of(unit, period) if formulas.has_shifts(source.formula) else old_grid
-    outcomes = {name for name, _ in formulas.names_in(left)}
+    grid = grid_of(unit, period) if formula.has_shifts() else old_grid
+    outcomes = columns_in(*formula.outcome.factors.values())
 
-    def column(name: str) -> pd.Series:
+    def column(name: Hashable) -> pd.Series:
         past = column_named(source.table, name)
         if name in outcomes and not with_outcome and find_name(frame, name) is None:
             now = pd.Series(np.nan, frame.index)
@@ -80,21 +83,28 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
             now = column_named(frame, name)
         return _joined(now, past, history)
 
-    def evaluate(side: str, fitted: formulas.Design) -> np.ndarray:
-        _check_row_by_row(*formulas.columns_for(side, source.table, old_grid), used, fitted)
-        names = {n for n, _ in formulas.names_in(side) if find_name(source.table, n) is not None}
-        joined = pd.DataFrame({name: column(name) for name in names}, range(len(unit)))
-        side, columns = formulas.columns_for(side, joined, grid)
-        rows = np.flatnonzero(columns.iloc[: len(frame)].notna().all(axis=1))
-        values = np.full((len(frame), len(fitted.names)), np.nan)
+    def variables(factors: Collection[Expression]) -> Variables:
+        for factor in factors:
+            fitted.check_reusable(factor)
+        joined = {name: column(name) for name in columns_in(*factors)}
+        return Variables(pd.DataFrame(joined, range(len(unit))), grid, fitted)
+
+    def matrix(side: Side, before: Design) -> np.ndarray:
+        now = variables(side.factors.values())
+        rows = np.flatnonzero(complete(now, [side]).iloc[: len(frame)].all(axis=1))
+        values = np.full((len(frame), len(before.names)), np.nan)
         if len(rows):
-            values[rows] = formulas.evaluate(side, columns.iloc[rows], fitted.spec).values
+            values[rows] = evaluate(side, now, rows, before.spec).values
         return values
 
-    x = evaluate(right, regressors)
+    x = matrix(formula.regressors, sides.regressors)
     if len(data.terms) > x.shape[1]:
         x = np.column_stack([np.ones(len(x)), x])
-    y = evaluate(left, outcome)[:, 0] if with_outcome else np.full(len(frame), np.nan)
+    y = (
+        matrix(formula.outcome, sides.outcome)[:, 0]
+        if with_outcome
+        else np.full(len(frame), np.nan)
+    )
     return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y)
 
 
@@ -115,36 +125,22 @@ def _joined(now: pd.Series, past: pd.Series, history: np.ndarray) -> pd.Series:
     return joined
 
 
-def _check_row_by_row(
-    side: str, columns: pd.DataFrame, used: np.ndarray, fitted: formulas.Design
-) -> None:
-    """Refuse a term such as ``I(x - x.mean())``, which would mean something else on new rows."""
-    alone = formulas.evaluate(side, columns.iloc[used[-1:]], fitted.spec).values[0]
-    same = np.abs(alone - fitted.values[-1]) <= 1e-8 * np.abs(fitted.values).max(0)
-    if not same.all():
-        raise InputError(
-            f"{fitted.names[same.argmin()]!r} depends on other rows, so it cannot be built for new"
-            " ones. Make it a column of the table, or use center() or scale()."
-        )
+def _check_unchanged(data: Dataset, again: Designs) -> None:
+    """Refuse a formula that no longer gives what was fitted, as one with random draws does not."""
+    rows, K = data.used_rows(), len(again.regressors.names)
+    places = pd.Index(again.rows).get_indexer(rows.position)
+    if K <= len(data.terms) and (places >= 0).all():
+        now = np.column_stack([again.outcome.values, again.regressors.values])[places]
+        cells = rows.unit, rows.period
+        then = np.column_stack([data.y[cells], data.x[cells][:, len(data.terms) - K :]])
+        if (np.abs(now - then) <= 1e-8 * np.abs(then).max(0)).all():
+            return
+    raise InputError(
+        "The formula no longer gives the values that were fitted, so it cannot be built for new"
+        " rows. Make its terms columns of the table, and fit again."
+    )
 
 
 def is_plain(source: Source) -> bool:
-    """Whether a formula holds only variables, arithmetic and well-known transforms."""
-    functions = {f"np.{name}" for name, value in vars(np).items() if isinstance(value, np.ufunc)}
-    functions |= {*_PLAIN_CALLS.split(), *formulas.CONTRASTS, *formulas.FUNCTIONS}
-    functions |= {"abs", "np.where", "contr.treatment"}
-    if re.search(r"[\\#]|`[^`]*['\"][^`]*`|['\"][^'\"]*`", source.formula):
-        return False
-    # The formula's own operators become Python's, so that Python's parser can judge all of it.
-    code = re.sub(r"`[^`]*`", "_", source.formula).translate(str.maketrans("~:^{}", "+**()"))
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    except SyntaxError:
-        return False
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    allowed: tuple[type, ...]
-    allowed = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword)
-    allowed += (ast.Name, ast.Constant, ast.List, ast.Load, ast.operator, ast.unaryop, ast.cmpop)
-    return all(ast.unparse(function) in functions for function in called) and all(
-        isinstance(node, allowed) or node in called for node in nodes
-    )
+    """Whether a saved formula holds only variables, arithmetic and well-known transforms."""
+    return trust.is_plain(source.formula, source.table)

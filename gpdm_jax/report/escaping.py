@@ -1,5 +1,6 @@
 """Users' labels stay text: in a terminal, in LaTeX, in a plot and in a spreadsheet."""
 
+import csv
 import re
 from typing import Any
 
@@ -43,9 +44,14 @@ def _inert(cell: Any) -> Any:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
+    """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe.
+
+    All text is quoted, so that it stays one cell where the separator is taken to be a semicolon.
+    """
     safe = table.set_axis(range(table.shape[1]), axis=1)
     for k in safe.select_dtypes(exclude=["number", "bool", "datetime"]):
         safe[k] = safe[k].astype(object).map(_inert)
     header = [_inert(str(name)) for name in table.columns]
-    return safe.to_csv(index=False, header=header, lineterminator="\r\n")
+    return safe.to_csv(
+        index=False, header=header, lineterminator="\r\n", quoting=csv.QUOTE_NONNUMERIC
+    )

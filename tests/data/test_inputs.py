@@ -42,6 +42,7 @@ def test_every_form_of_a_panel_gives_the_same_arrays(frame):
         assert data.terms == ("x1", "x2")
 
 
+@pytest.mark.filterwarnings("ignore:.*has no value for any unit")
 @given(st.integers(0, 1000), st.integers(1, 3), st.sampled_from([1, 5]))
 def test_lags_go_by_unit_and_time_and_come_before_rows_are_dropped(seed, steps, spacing):
     rng = np.random.default_rng(seed)

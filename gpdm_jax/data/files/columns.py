@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpdm_jax.data.files import dates, numerals
+from gpdm_jax.data.files import dates, missing, numerals
 from gpdm_jax.data.files.numerals import Spelling, count, matches
 from gpdm_jax.data.files.options import PADDING, Options, tidy
 
@@ -25,6 +25,7 @@ class Column:
     cells: pa.ChunkedArray | pd.Series  # a Series is final: categories, periods, Python objects
     point: bool = False  # parsed from text that proves a decimal point
     shown: pa.ChunkedArray | None = None  # what to keep in place of ``cells`` if it stays text
+    nulls: bool = False  # the file tells missing text from the label NA, as R's quotes do
 
 
 @dataclass
@@ -83,7 +84,10 @@ def is_text(cells: pa.ChunkedArray | pd.Series) -> bool:
 def _convert(column: Column, options: Options) -> pd.Series | _Undecided:
     cells = column.cells
     if isinstance(cells, pd.Series):
-        return cells.astype(str).where(cells.notna()) if options.keeps_text(column.name) else cells
+        if options.keeps_text(column.name):
+            return cells.astype(str).where(cells.notna())
+        category = isinstance(cells.dtype, pd.CategoricalDtype)
+        return missing.blank_marks(cells, column.name, options, False) if category else cells
     if options.keeps_text(column.name):
         return _as_text(column, options)
     if not is_text(cells):
@@ -117,7 +121,7 @@ def _convert(column: Column, options: Options) -> pd.Series | _Undecided:
             options.notes.append(f"Column {column.name!r} is left as text: {reason}")
     if column.shown is not None:
         return _as_text(column, options)
-    return _as_labels(column.name, text, codes, options)
+    return _as_labels(column, text, codes, options)
 
 
 def _plain_integers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
@@ -169,11 +173,12 @@ def _as_text(column: Column, options: Options) -> pd.Series:
         digits = pc.if_else(whole, cells, 0).cast(pa.int64()).cast(pa.string())
         cells = pc.if_else(whole, digits, cells.cast(pa.string()))
     distinct, codes = distinct_cells(cells if is_text(cells) else cells.cast(pa.string()))
-    return _as_labels(column.name, distinct, codes, options)
+    return _as_labels(column, distinct, codes, options)
 
 
-def _as_labels(name: str, distinct: pa.Array, codes: pa.Array, options: Options) -> pd.Series:
+def _as_labels(column: Column, distinct: pa.Array, codes: pa.Array, options: Options) -> pd.Series:
     """Text, with a note where a label that repeats is typed in two ways: it would split a unit."""
+    name = column.name
     if 2 * len(distinct) <= len(codes):
         labels = pc.unique(pc.drop_null(distinct))
         keys = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(labels, "NFKD")), ".")
@@ -187,7 +192,7 @@ def _as_labels(name: str, distinct: pa.Array, codes: pa.Array, options: Options)
                 f"Column {name!r} holds both {one!r} and {other!r}, which count as different "
                 "labels. If they mean the same, spell them alike."
             )
-    return distinct.take(codes).to_pandas()
+    return missing.blank_marks(distinct.take(codes).to_pandas(), name, options, column.nulls)
 
 
 def _as_series(cells: pa.ChunkedArray | pa.Array, options: Options) -> pd.Series:

@@ -22,9 +22,14 @@ SIGNATURES = {
     "parquet": rb"PAR1[\x00-\x1f]",
     "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "workbook": rb"\xd0\xcf\x11\xe0|PK\x03\x04",
+    "r": rb"RD[ABX][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "spss": rb"\$FL[23]@\(#\)",
+    "sas": rb"\0{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
 }
 WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".dta", ".parquet", ".xlsx", ".xls", ".xlsb", ".ods"}
+TABLE_SUFFIXES |= {".rds", ".rda", ".rdata", ".sav", ".zsav", ".sas7bdat", ".xpt"}
 # A table inside a gzip inside a zip happens; an archive that holds itself must end somewhere.
 MAX_LAYERS = 3
 CHUNK_BYTES = 2**22
@@ -50,8 +55,14 @@ def load(path: Path) -> bytes:
 
 
 def format_of(data: bytes) -> str:
-    """One of "parquet", "stata", "workbook" and "text"."""
+    """A key of `SIGNATURES`, or "text"."""
     return next((name for name, start in SIGNATURES.items() if re.match(start, data)), "text")
+
+
+def without_metadata(names: list[str]) -> list[str]:
+    """The files or sheets of a download, less those that describe the others."""
+    data = [name for name in names if "metadata" not in PurePosixPath(name).name.casefold()]
+    return data or names
 
 
 def _read(path: Path) -> bytes:
@@ -95,7 +106,7 @@ def _only_table(names: list[str]) -> str:
     # macOS adds a hidden twin of every file that it zips.
     files = [name for name in names if not re.search(r"/$|(^|/)(__MACOSX/|\.[^/]*$)", name)]
     tables = [name for name in files if PurePosixPath(name).suffix.lower() in TABLE_SUFFIXES]
-    tables = tables or files
+    tables = without_metadata(tables or files)
     if len(tables) != 1:
         held = listing(tables) or "no file"
         raise InputError(f"The archive holds {held}. Unpack it and name the one table to read.")

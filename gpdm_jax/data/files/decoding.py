@@ -52,8 +52,8 @@ def _refuse_binary(head: bytes) -> None:
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
     if controls > len(head) / 100 or re.match(rb"(?i)%PDF|\s*<(!doctype|html|\?xml|table)", head):
         raise InputError(
-            "This is not a CSV, Excel, Stata or Parquet file, whatever its name says. "
-            "Save the table in one of these formats."
+            "This is not a CSV, Excel, Stata, Parquet, R, SPSS or SAS file, whatever its name "
+            "says. Save the table in one of these formats."
         )
 
 

@@ -5,19 +5,25 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from gpdm_jax.data.files import layout, limits, numerals
-from gpdm_jax.data.files.columns import Column
+from gpdm_jax.data.files.columns import Column, is_text
 from gpdm_jax.data.files.options import PADDING, Options, tidy
 from gpdm_jax.exceptions import InputError
 
 # Commas come last: they also turn up in the numbers and names of files separated otherwise.
 SEPARATORS = "\t;|,"
 SAMPLE_BYTES = 2**20
+# Eurostat heads its first column "unit,geo\\time", and writes a provisional value as "2.1 p".
+EUROSTAT_KEY = re.compile(r"\w+(,\w+)*\\\w+")
+EUROSTAT_FLAG = r"^ *([-+]?[0-9][0-9.eE+-]*|:) *[A-Za-z@|]* *$"
+LABELS_TRIED = 5
 
 
 def read(data: bytes, options: Options) -> list[Column]:
@@ -58,6 +64,9 @@ def read(data: bytes, options: Options) -> list[Column]:
         names = (names + [""] * width)[:width]  # A separator ends only the header, or only rows.
     limits.check_shape(data.count(b"\n", start, stop), len(names))
 
+    flagged = EUROSTAT_KEY.fullmatch(names[0]) is not None
+    if flagged:
+        options.decimal = options.decimal or "."
     floats = [
         j
         for j, name in enumerate(names)
@@ -77,10 +86,30 @@ def read(data: bytes, options: Options) -> list[Column]:
     for extra in table.columns[named:]:
         if pc.any(pc.not_equal(pc.utf8_trim(extra, PADDING), "")).as_py():
             raise InputError("Some rows have a cell to the right of the last column name. Name it.")
-    return [
+    columns = [
         Column(name, cells, point=j in floats and pa.types.is_floating(cells.type))
         for j, (name, cells) in enumerate(zip(names, table.columns, strict=True))
     ]
+    texts = {j: column for j, column in enumerate(columns) if is_text(column.cells)}
+    for j, column in texts.items():
+        if flagged and j > 0 and not options.keeps_text(column.name):
+            column.cells = pc.replace_substring_regex(column.cells, EUROSTAT_FLAG, r"\1")
+    quoted = [j for j, column in texts.items() if _has_na_among_quotes(column, data, start)]
+    if quoted:
+        again = _parse(data, start, stop, len(names), [], options, bare_na=quoted)
+        for j, cells in zip(quoted, again.columns, strict=True):
+            columns[j].cells, columns[j].nulls = cells, True
+    return columns
+
+
+def _has_na_among_quotes(column: Column, data: bytes, start: int) -> bool:
+    """Whether a column has an NA, and quotes even the text that needs none, as R does."""
+    if data.find(b'"', start) < 0 or not pc.any(pc.equal(column.cells, "NA")).as_py():
+        return False
+    labels = pc.unique(column.cells)
+    plain = labels.filter(numerals.matches(labels, r'[^",;|\t\n]+'))
+    others = [label for label in plain[: LABELS_TRIED + 1].to_pylist() if label != "NA"]
+    return bool(others) and all(data.find(f'"{label}"'.encode(), start) >= 0 for label in others)
 
 
 def _skip(data: bytes, start: int, lines: int) -> int:
@@ -176,14 +205,25 @@ def _holds_fractions(sample: list[list[str]], j: int) -> bool:
 
 
 def _parse(
-    data: bytes, start: int, stop: int, width: int, floats: list[int], options: Options
+    data: bytes,
+    start: int,
+    stop: int,
+    width: int,
+    floats: list[int],
+    options: Options,
+    bare_na: Sequence[int] = (),
 ) -> pa.Table:
     """The rows between two positions, with the ``floats`` columns as numbers if they are such.
 
     Whole numbers are left as Arrow strings for now, since one ``007`` anywhere makes them labels.
+    With ``bare_na``, only those columns are read, and an ``NA`` without quotes is null in them.
     """
     sep = options.sep or ","
     ragged = []
+    nulls: dict[str, Any] = {"null_values": [*numerals.MISSING_MARKS, *options.na_values]}
+    if bare_na:
+        nulls = {"null_values": ["NA"], "include_columns": list(map(str, bare_na))}
+        nulls |= {"strings_can_be_null": True, "quoted_strings_can_be_null": False}
 
     def on_ragged(row: arrow_csv.InvalidRow) -> str:
         if not row.text.strip(PADDING + sep):
@@ -204,11 +244,7 @@ def _parse(
                 arrow_csv.ParseOptions(
                     delimiter=sep, newlines_in_values=True, invalid_row_handler=on_ragged
                 ),
-                arrow_csv.ConvertOptions(
-                    column_types=types,
-                    null_values=[*numerals.MISSING_MARKS, *options.na_values],
-                    check_utf8=False,
-                ),
+                arrow_csv.ConvertOptions(column_types=types, check_utf8=False, **nulls),
             )
         except pa.ArrowInvalid:
             if ragged:

@@ -13,7 +13,9 @@ SAMPLE_ROWS = 400
 # Looser than a number: anything made of digits and their punctuation, dates too.
 FIGURE = re.compile(r"[-+−]?[.,]?\d[-\d.,:/'’\s]*([eE][-+]?\d+)?")
 # Sure to start a note, even if a comma and a year follow.
-CREDIT = re.compile(r"(?i)[#* ]*(notes?|sources?|quelle|fuente|fonte|last updated) ?:|©")
+CREDIT = re.compile(
+    r"(?i)[#* ]*(notes?|sources?|quelle|fuente|fonte|last updated|data from database) ?:|©"
+)
 NOTE = re.compile(r"[#*†]|```|[^:]+: ")
 # More words than this in a lone cell make a sentence, not the name of a unit.
 LONGEST_NAME = 4
@@ -93,7 +95,8 @@ def _is_figure(cell: str) -> bool:
 
 
 def _names_periods(cells: Row) -> bool:
-    """Whether the figures in a row are rising years, as in the header of a wide table."""
+    """Whether the figures in a row are years or months in order, as in the header of a wide table."""
     years = [cell for cell in cells if _is_figure(cell)]
-    plain = all(re.fullmatch(r"[12]\d{3}", year) for year in years)
-    return plain and len(years) > 1 and years == sorted(set(years))
+    plain = all(re.fullmatch(r"[12]\d{3}(-\d\d){0,2}", year) for year in years)
+    ordered = sorted(set(years))
+    return plain and len(years) > 1 and years in (ordered, ordered[::-1])

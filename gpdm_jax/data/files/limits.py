@@ -11,6 +11,9 @@ MAX_LINE_BYTES = 4 * 2**20
 # Tables shrink 3 to 30 times. Any ratio passes while the result is small enough to be harmless.
 MAX_EXPANSION = 200
 HARMLESS_BYTES = 128 * 2**20
+# Parquet keeps a repeated value once, so real tables shrink far more in it.
+MAX_DECODING = 1000
+HARMLESS_DECODED = 2**30
 
 
 def check_bytes(size: int, packed: int | None = None) -> None:
@@ -24,6 +27,16 @@ def check_bytes(size: int, packed: int | None = None) -> None:
         raise InputError(
             f"The file unpacks to over {MAX_EXPANSION} times its size, which is the limit. "
             "If it is a real table, unpack it or save it as plain CSV first."
+        )
+
+
+def check_decoded(size: int, stored: int) -> None:
+    """Refuse a table that takes ``size`` bytes or more in memory, and ``stored`` in its file."""
+    if size > min(MAX_BYTES, max(HARMLESS_DECODED, MAX_DECODING * stored)):
+        raise InputError(
+            f"The table would take at least {size / 2**30:.1f} GiB once decoded. The limit is "
+            f"{MAX_BYTES / 2**30:g} GiB, and {MAX_DECODING:,} times the file's size. Save only the "
+            "rows and columns that the model uses."
         )
 
 

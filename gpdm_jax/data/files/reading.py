@@ -31,7 +31,7 @@ def read_panel(
     na_values: str | float | Iterable[str | float] | None = None,
     text: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a local CSV, TSV, Excel, Stata or Parquet file, compressed or not.
+    """Read a local CSV, TSV, Excel, Stata, Parquet, R, SPSS or SAS file, compressed or not.
 
     The format and its dialect are told from the content. A column whose numbers or dates can be
     read in two ways stays text, with a warning that names the option to give.
@@ -43,15 +43,15 @@ def read_panel(
         decimal: The decimal mark, ``"."`` or ``","``.
         thousands: The thousands separator: ``","``, ``"."``, ``" "`` or ``"'"``.
         header: The line or sheet row of the column names, counted from 1.
-        sheet: A sheet's name, or its number counted from 1.
+        sheet: A sheet's name, or its number counted from 1; or a data frame's name in an R file.
         dayfirst: Whether 01/02/2024 is in February.
-        na_values: More marks or codes for a missing number or date.
+        na_values: More marks or codes for a missing value, in any column but those of ``text``.
         text: Columns to keep as text, named in any letter case.
 
     Raises:
         InputError: The file cannot be read as one table, or is past the limits.
     """
-    from gpdm_jax.data.files import columns, trimming
+    from gpdm_jax.data.files import columns, missing, trimming
 
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_panel takes the path of a file, not a {type(path).__name__}.")
@@ -70,14 +70,19 @@ def read_panel(
         text=as_strings(text),
     )
     try:
-        found = trimming.name_columns(
-            _read_columns(Path(os.path.expanduser(name)), options), options
-        )
+        kind, found = _read_columns(Path(os.path.expanduser(name)), options)
+        found = trimming.name_columns(found, options)
         if not found or not len(found[0].cells):
             raise InputError("The file has no rows of data.")
+        # The first column is nearly always the unit, which is seldom missing.
+        doubtful = [column.name for column in found[1:] if not column.nulls]
         frame = columns.to_frame(found, options)
+        if kind in ("text", "workbook"):
+            missing.note_doubts(frame, doubtful, options)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error.__cause__
+    except MemoryError:
+        raise InputError(f"{name}: The table does not fit in the memory that is free.") from None
     for note in options.notes:
         warnings.warn(f"{name}: {note}", GpdmWarning, stacklevel=2)
     return frame
@@ -102,15 +107,21 @@ def why_text(column: pd.Series) -> str | None:
     return strays.explain(column)
 
 
-def _read_columns(path: Path, options: Options) -> list[Column]:
+def _read_columns(path: Path, options: Options) -> tuple[str, list[Column]]:
     from gpdm_jax.data.files import containers, decoding, delimited, trimming, typed
 
     data = containers.load(path)
     kind = containers.format_of(data)
     if kind == "stata":
-        return typed.read_stata(data, options)
+        return kind, typed.read_stata(data, options)
     if kind == "parquet":
-        return typed.read_parquet(data)
+        from gpdm_jax.data.files import parquet
+
+        return kind, parquet.read(data)
+    if kind not in ("workbook", "text"):
+        from gpdm_jax.data.files import statistical
+
+        return kind, statistical.read(kind, data, options)
     if kind == "workbook":
         from gpdm_jax.data.files import workbooks
 
@@ -120,4 +131,4 @@ def _read_columns(path: Path, options: Options) -> list[Column]:
         found = delimited.read(data, options)
     del data
     trimming.trim_rows(found, options)
-    return found
+    return kind, found

@@ -1,7 +1,6 @@
-"""Stata and Parquet files, whose columns have types already."""
+"""Stata files, whose columns have types already."""
 
 import io
-import json
 import struct
 import warnings
 from typing import Any
@@ -15,7 +14,7 @@ from gpdm_jax.data.files.options import Options
 from gpdm_jax.exceptions import InputError
 
 # What the parsers raise on a damaged file.
-DAMAGE = (ValueError, OSError, LookupError, ArithmeticError, MemoryError, StopIteration)
+DAMAGE = (ValueError, OSError, LookupError, ArithmeticError, StopIteration)
 
 
 def read_stata(data: bytes, options: Options) -> list[Column]:
@@ -41,8 +40,8 @@ def read_stata(data: bytes, options: Options) -> list[Column]:
                 frame[name] = _stata_time(frame[name], stamps)
     except InputError:
         raise
-    except (*DAMAGE, struct.error) as error:
-        raise _damaged("Stata", error) from error
+    except (*DAMAGE, MemoryError, struct.error) as error:
+        raise damaged("Stata", error) from error
     for name in filter(options.keeps_text, frame.columns):
         try:
             labels = load(columns=[name], convert_categoricals=True)[name]
@@ -65,56 +64,12 @@ def _stata_time(codes: pd.Series, stamps: pd.Series) -> pd.Series:
     return codes if codes.hasnans else codes.astype("int64")
 
 
-def read_parquet(data: bytes) -> list[Column]:
-    """The columns of a Parquet file, a stored index among them."""
-    from pyarrow import parquet
-
-    try:
-        file = parquet.ParquetFile(pa.BufferReader(data))
-        about = file.metadata
-        limits.check_shape(about.num_rows, about.num_columns)
-        groups = map(about.row_group, range(about.num_row_groups))
-        limits.check_bytes(sum(group.total_byte_size for group in groups))
-        table = file.read()
-    except InputError:
-        raise
-    except (*DAMAGE, pa.ArrowException) as error:
-        raise _damaged("Parquet", error) from error
-    return [
-        Column(field.name, _parquet_cells(field, cells))
-        for field, cells in zip(table.schema, table.columns, strict=True)
-        # Row numbers that pandas kept are not a variable.
-        if not (field.name == "__index_level_0__" and pa.types.is_integer(field.type))
-    ]
-
-
-def _parquet_cells(field: pa.Field, cells: pa.ChunkedArray) -> pa.ChunkedArray | pd.Series:
-    kind = field.type
-    if pa.types.is_decimal(kind) or pa.types.is_string_view(kind):
-        # Through its digits, a decimal becomes the nearest float.
-        digits = cells.cast(pa.string())
-        return digits.cast(pa.float64()) if getattr(kind, "scale", 0) else digits
-    if pa.types.is_null(kind):
-        return cells.cast(pa.float64())
-    # Until pandas has written a period column, Arrow reads one as plain numbers with a note.
-    notes = field.metadata or {}
-    if notes.get(b"ARROW:extension:name") == b"pandas.period" or hasattr(kind, "freq"):
-        freq = getattr(kind, "freq", None) or json.loads(notes[b"ARROW:extension:metadata"])["freq"]
-        ordinals = pa.chunked_array([getattr(part, "storage", part) for part in cells.chunks])
-        periods = pd.PeriodIndex.from_ordinals(
-            ordinals.fill_null(pd.NaT.value).to_numpy(), freq=freq
-        )
-        return pd.Series(periods)
-    if pa.types.is_dictionary(kind) or pa.types.is_nested(kind) or "binary" in str(kind):
-        return cells.to_pandas()
-    return cells
-
-
 def _column(name: str, series: pd.Series) -> Column:
     return Column(name, pa.table({name: pa.array(series, from_pandas=True)})[0])
 
 
-def _damaged(kind: str, error: Exception) -> InputError:
+def damaged(kind: str, error: Exception) -> InputError:
+    """The refusal of a file that its parser gave up on."""
     return InputError(
         f"The {kind} file is cut short or damaged ({str(error)[:200]}). Copy or save it again."
     )

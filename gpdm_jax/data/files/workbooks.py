@@ -93,6 +93,8 @@ def _choose_sheet(book: calamine.CalamineWorkbook, options: Options) -> calamine
     ]
     tables = [sheet for sheet in sheets if sheet.height > 1 and sheet.width > 1]
     tables = tables or [sheet for sheet in sheets if sheet.height]
+    data = containers.without_metadata([sheet.name for sheet in tables])
+    tables = [sheet for sheet in tables if sheet.name in data]
     if not tables:
         raise InputError("The workbook is empty.")
     if len(tables) > 1:
