@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import gpdm_jax as gpdm
+from gpdm_jax.data.panel_file import long_table
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.report.escaping import printable
@@ -72,7 +73,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="fit Munnell's US states, which come with the package")
     fit = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
-    fit.add_argument("file", help="CSV, TSV, Excel, Stata or Parquet")
+    fit.add_argument("file", help="CSV, TSV, Excel, Stata, Parquet, R, SPSS or SAS")
     fit.add_argument("formula", help='such as "y ~ lag(y) + log(x)"; a formula is code')
 
     add: Any = fit.add_argument_group("the model").add_argument
@@ -136,9 +137,9 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
         reading["sheet"] = int(reading["sheet"])
     if given["index"] is None and given["n_periods"] is None:
         raise InputError("Name the unit and period columns with --index UNIT TIME.")
-    frame = gpdm.read_panel(given["file"], **reading, text=(given["index"] or [])[:1])
-    if given["index"]:
-        frame = _numbered_units(frame, given["index"][0])
+    frame, note = long_table(given["file"], given["formula"], given["index"], **reading)
+    if note:
+        _say("note", note, ())
     names = ["G", "groups", "H", "quantiles", "instruments", "weights", "bias_correction"]
     names += ["criterion", "random_state", "algorithm", "starts", "max_iter", "n_periods"]
     for name, _ in given["set"] or ():
@@ -157,17 +158,6 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
     settings |= {"entity_effects": True} if given["entity_effects"] else {}
     settings |= {"model": given["model"], "progress": not given["quiet"]}
     return gpdm.Model.from_formula(given["formula"], frame, given["index"], **settings)
-
-
-def _numbered_units(frame: Any, name: str) -> Any:
-    """Unit labels were read as text to keep 007. Plain whole numbers go back, to sort as such."""
-    from gpdm_jax.data.frames import find_name
-
-    if (column := find_name(frame, name)) is not None and frame[column].dtype.kind == "O":
-        labels = frame[column].dropna().unique()
-        if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(label)) for label in labels):
-            frame[column] = frame[column].astype("string").astype("Int64")
-    return frame
 
 
 def _as_json(result: gpdm.Results) -> str:

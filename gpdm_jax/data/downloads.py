@@ -3,7 +3,7 @@
 import datetime
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,8 +44,6 @@ _SPELLINGS = {
     kind: re.compile(form.replace("{y}", r"(1[6-9]|2[0-2])\d\d").replace("{m}", "|".join(MONTHS)))
     for kind, form in FREQUENCIES.items()
 }
-# Eurostat's mark after a number, as in "2.1 p".
-FLAG = r"(?<=\d) +[a-z@|]{1,4}$"
 
 
 def _key(name: Hashable) -> str:
@@ -69,13 +67,6 @@ def describes_measure(name: Hashable) -> bool:
     return _key(name) in (*MEASURES, *SCALES) or REMARKS.fullmatch(_key(name)) is not None
 
 
-def is_blank(cell: str) -> bool:
-    """Whether a cell says that there is no value."""
-    from gpdm_jax.data.files.numerals import is_missing_mark
-
-    return is_missing_mark(cell) or re.fullmatch(r"(?i)no data|: *[a-z@|]+", cell) is not None
-
-
 def code_of(label: Hashable) -> str:
     """A measure's label, less the description that follows an SDMX code."""
     if pd.isna(label):
@@ -95,14 +86,17 @@ def frequency_of(label: Hashable) -> str:
     return next((kind for kind, form in _SPELLINGS.items() if form.fullmatch(text)), "")
 
 
-def period_heads(names: Iterable[Hashable]) -> dict[Hashable, Hashable]:
+def period_heads(frame: pd.DataFrame) -> dict[Hashable, Hashable]:
     """The columns that are named for periods, with their periods; none unless there are two."""
     heads = {
         name: name if isinstance(name, datetime.date | pd.Period) else _period(name)
-        for name in names
+        for name in frame.columns
         if frequency_of(name)
     }
-    return heads if len(heads) > 1 else {}
+    # Beside a column of periods they are indicators, and x2001 beside y2001 is another variable.
+    period = named(frame, PERIODS)
+    long = period is not None and frame[period].nunique() > 1
+    return heads if len(set(heads.values())) == len(heads) > 1 and not long else {}
 
 
 def with_plain_keys(frame: pd.DataFrame) -> pd.DataFrame:
@@ -147,16 +141,18 @@ def measures(
     if given is not None:
         return given
     others = [n for n in frame.columns if n != unit and not REMARKS.fullmatch(_key(n))]
+    others = [n for n in others if frame[n].dtype.kind != "f" or not (frame[n] % 1 > 0).any()]
     units = pd.factorize(frame[unit])[0]
     codes = {name: pd.factorize(frame[name], use_na_sentinel=False)[0] for name in others}
     usual = [name for name in _all_named(frame, MEASURES) if name in others]
     # The IMF's SERIES_CODE holds the country too, so no two units would share a variable.
     own = [n for n in usual if units.any() and _count(codes[n], units) == _count(codes[n])]
     usual = [name for name in usual if name not in own and frame[name].notna().any()]
-    named = [name for name in others if _mentioned(frame[name], formula)]
+    named = [name for name in others if mentioned(frame[name], formula)]
     order = [*usual, *(name for name in others if name not in usual + own), *own]
 
-    keys, cells = [], pd.factorize(cell)[0]
+    keys: list[Hashable] = []
+    cells = pd.factorize(cell)[0]
     for name in order:
         finer = pd.factorize(cells * len(frame) + codes[name])[0]
         # Measures that no unit shares are still different variables.
@@ -181,7 +177,7 @@ def _count(codes: np.ndarray, more: np.ndarray | None = None) -> int:
     return len(pd.unique(codes if more is None else codes * (more.max() + 1) + more))
 
 
-def _mentioned(column: pd.Series, formula: str) -> bool:
+def mentioned(column: pd.Series, formula: str) -> bool:
     """Whether a formula uses one of the column's labels as a name."""
     if not formula or pd.api.types.is_numeric_dtype(column):
         return False
@@ -194,21 +190,21 @@ def _mentioned(column: pd.Series, formula: str) -> bool:
     )
 
 
-def unit_columns(
+def carried(
     frame: pd.DataFrame, unit: Hashable, keys: list[Hashable], i: np.ndarray, first: np.ndarray
 ) -> list[Hashable]:
-    """The unit's column, and those that differ between units and never within one."""
+    """The unit's column, and those that vary, but never among rows with one code in ``i``."""
 
-    def describes_unit(name: Hashable) -> bool:
+    def is_shared(name: Hashable) -> bool:
         codes = pd.factorize(frame[name], use_na_sentinel=False)[0]
         return bool(codes.any() and (codes == codes[first][i]).all())
 
     others = {name for name in frame.columns if name not in keys and not describes_measure(name)}
-    return [n for n in frame.columns if n == unit or (n in others and describes_unit(n))]
+    return [n for n in frame.columns if n == unit or (n in others and is_shared(n))]
 
 
 def check_scales(frame: pd.DataFrame, k: np.ndarray, names: list[str]) -> None:
-    """Warn of variables, coded in ``k``, that are in millions in some rows and billions in others."""
+    """Warn of variables, coded in ``k``, in millions in some rows and in billions in others."""
     if (scale := named(frame, SCALES)) is None:
         return
     counts = frame[scale].groupby(k).nunique()

@@ -5,6 +5,7 @@ import datetime
 import decimal
 import io
 import math
+import os
 import uuid
 import zipfile
 from collections.abc import Callable, Mapping
@@ -34,6 +35,9 @@ SCALARS: dict[str, tuple[type, Callable, Callable]] = {
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "range": (range, lambda v: [v.start, v.stop, v.step], lambda v: range(*v)),
 }
+# At the level at which files are written, nothing but zeros shrinks by 230 times.
+MAX_EXPANSION = 250
+HARMLESS_BYTES = 2**24
 
 
 class Codec:
@@ -41,6 +45,19 @@ class Codec:
 
     def __init__(self, archive: zipfile.ZipFile, records: Mapping[str, type]) -> None:
         self.archive, self.records = archive, records
+        self.unread: set[str] | None = None
+
+    def read(self, name: str) -> bytes:
+        """A member's content. No member is inflated until the sizes of all are found possible."""
+        if self.unread is None:
+            _check_sizes(self.archive)
+            self.unread = set(self.archive.namelist())
+        if name not in self.unread:
+            raise ValueError(f"its member {name!r} is missing, or is used twice")
+        self.unread.remove(name)
+        # A read without a size would inflate first, and compare with the stated size afterwards.
+        with self.archive.open(name) as member:
+            return member.read(self.archive.getinfo(name).file_size)
 
     def encode(self, value: Any) -> Any:
         """JSON for the value, writing its arrays to the archive."""
@@ -99,11 +116,9 @@ class Codec:
         if tag in SCALARS:
             return SCALARS[tag][2](content)
         if tag == "array":
-            array = np.load(io.BytesIO(self.archive.read(content)), allow_pickle=False)
-            array.flags.writeable = False
-            return array
+            return _array(self.read(content))
         if tag == "arrow":
-            return pd.read_feather(io.BytesIO(self.archive.read(content)))["values"].array
+            return _arrow_array(self.read(content))
         parts = [self.decode(part) for part in content]
         builders: dict[str, Callable[..., Any]] = {
             "record": lambda name, fields: self.records[name](**fields),
@@ -120,6 +135,51 @@ class Codec:
             "frame": _frame,
         }
         return builders[tag](*parts)
+
+
+def _check_sizes(archive: zipfile.ZipFile) -> None:
+    members = archive.infolist()
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("it is compressed in another way")
+    assert archive.fp is not None
+    stated, stored = sum(member.file_size for member in members), archive.fp.seek(0, os.SEEK_END)
+    if stated > max(HARMLESS_BYTES, MAX_EXPANSION * stored):
+        raise ValueError(f"its {stored:,} bytes would unpack to {stated:,}")
+
+
+def _array(content: bytes) -> np.ndarray:
+    """A read-only view of a .npy file's values, so that a false shape allocates nothing."""
+    stream, npy = io.BytesIO(content), np.lib.format
+    first = npy.read_magic(stream) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+        stream
+    )
+    if dtype.hasobject or math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
+        raise ValueError("an array does not have the size that it states")
+    values = np.frombuffer(content, dtype, offset=stream.tell())
+    return values.reshape(shape, order="F" if fortran else "C")
+
+
+def _arrow_array(content: bytes) -> Any:
+    """The column of an Arrow file, which must not hold more than its own bytes."""
+    import pyarrow as pa
+    from flatbuffers.table import Table
+
+    def child(table: Table, field: int) -> Table | None:
+        offset = table.Offset(4 + 2 * field)
+        return Table(table.Bytes, table.Indirect(table.Pos + offset)) if offset else None
+
+    # pyarrow inflates a compressed batch without asking, and does not say which are such.
+    for message in pa.ipc.MessageReader.open_stream(pa.py_buffer(content)[len(b"ARROW1\0\0") :]):
+        about = message.metadata.to_pybytes()
+        batch = child(Table(about, int.from_bytes(about[:4], "little")), 2)
+        batch = child(batch, 1) if message.type == "dictionary" else batch
+        if message.type != "schema" and child(batch, 3) is not None:
+            raise ValueError("a column is compressed twice")
+    table = pa.ipc.open_file(pa.py_buffer(content)).read_all()
+    if table.num_rows > max(HARMLESS_BYTES, 8 * len(content)):
+        raise ValueError("a column does not have the size that it states")
+    return table.to_pandas()["values"].array
 
 
 def _values(column: pd.Series | pd.Index) -> Any:

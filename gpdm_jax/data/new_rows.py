@@ -129,7 +129,7 @@ def _check_unchanged(data: Dataset, again: Designs) -> None:
     """Refuse a formula that no longer gives what was fitted, as one with random draws does not."""
     rows, K = data.used_rows(), len(again.regressors.names)
     places = pd.Index(again.rows).get_indexer(rows.position)
-    if K <= len(data.terms) and (places >= 0).all():
+    if len(data.terms) >= K and (places >= 0).all():
         now = np.column_stack([again.outcome.values, again.regressors.values])[places]
         cells = rows.unit, rows.period
         then = np.column_stack([data.y[cells], data.x[cells][:, len(data.terms) - K :]])

@@ -24,9 +24,9 @@ def long_table(
         return frame, None
     (unit, period), note = index, None
     if find_name(frame, period) is None:
-        reshape = bool(downloads.period_heads(frame.columns))
+        reshape = bool(downloads.period_heads(frame))
     else:
-        reshape = not downloads.period_heads(frame.columns) and _is_stacked(frame, formula, index)
+        reshape = _is_stacked(frame, formula, index)
     if reshape:
         # An index called "quarter" says which periods are meant, where a table has several kinds.
         kinds = set(map(downloads.frequency_of, frame.columns)) - {""}

@@ -90,8 +90,11 @@ def _of_numbers(values: np.ndarray, labels: pd.Index) -> np.ndarray:
     if values.min() >= 0 and values.max() < 100 and len(values) > 2:
         years = calendars.with_century(values)
         steps = np.diff(np.sort(years))
-        # Counts such as 0, 1, 7, 30 and 99 days are no years.
-        if steps.max() <= 3 * steps.min() and np.diff(np.sort(values)).max() > 5 * steps.max():
+        # Counts such as 0, 1, 7, 30 and 99 days, or 0, 10, 20 and 90, are no years.
+        if (
+            steps.max() <= min(3 * steps.min(), 5)
+            and np.diff(np.sort(values)).max() > 5 * steps.max()
+        ):
             return years
     serials = calendars.of_serials(values)
     return values if serials is None else serials

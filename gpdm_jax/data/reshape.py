@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.data import downloads
-from gpdm_jax.data.files import limits, why_text
+from gpdm_jax.data import downloads, figures
+from gpdm_jax.data.files import limits
 from gpdm_jax.data.frames import as_pandas, column_named, find_name
 from gpdm_jax.data.periods import positions
 from gpdm_jax.exceptions import GpdmWarning, InputError, check_choice, listing
@@ -37,8 +37,8 @@ def to_long(
     """One row for each unit and period, and one column for each variable.
 
     The table may have a column for each period, a row for each measure, or both. The layouts of
-    the World Bank, Eurostat, the OECD and the IMF need no arguments. Columns that describe the
-    units are kept, and a table that is long already comes back as it is.
+    the World Bank, Eurostat, the OECD and the IMF need no arguments. Columns that all measures
+    share are kept, and a table that is long already comes back as it is.
 
     Args:
         table: A pandas, polars or Arrow table, such as `read_panel` returns.
@@ -78,7 +78,7 @@ def reshaped(
     if frequency is not None:
         check_choice("frequency", frequency, downloads.FREQUENCIES)
     frame = downloads.with_plain_keys(frame)
-    heads = downloads.period_heads(frame.columns)
+    heads = downloads.period_heads(frame)
     if heads:
         period_column, cells = None, list(heads)
     else:
@@ -91,7 +91,7 @@ def reshaped(
         raise InputError("The table has no column of units beside its periods.")
     unit_column = _unit(frame, about, unit)
     frame = downloads.without_notes(frame, unit_column, cells)
-    values = np.column_stack([_numbers(frame[name]) for name in cells])
+    values = figures.numbers(frame[cells])
     _check_labelled(frame, [unit_column, period_column], values)
 
     if heads:
@@ -113,8 +113,12 @@ def reshaped(
     i, units = pd.factorize(frame[unit_column])
     cell = i if heads else i * len(labels) + t[:, 0]
     keys = downloads.measures(frame, unit_column, cell, _given(frame, measure), formula)
-    k, names = _variables(frame, keys, (value or "value") if heads else str(cells[0]))
+    k, names = _variables(frame, keys, "value" if heads else str(cells[0]))
+    if heads and len(names) == 1 and (value or downloads.mentioned(pd.Series(["value"]), formula)):
+        keys, names = [], [value or "value"]
     _check_once(frame, unit_column, cell * len(names) + k, keys)
+    if not heads and not keys and wanted.all():
+        return None
     downloads.check_scales(frame, k, names)
 
     if heads:
@@ -125,9 +129,10 @@ def reshaped(
     long = np.full((len(names), len(pairs)), np.nan)
     long[k[:, None], places.reshape(values.shape)] = values
 
-    first = np.unique(i, return_index=True)[1]
-    kept = downloads.unit_columns(frame, unit_column, keys, i, first)
-    table = frame[kept].iloc[first[pairs // len(labels)]].reset_index(drop=True)
+    shared = i if heads else places.ravel()
+    first = np.unique(shared, return_index=True)[1]
+    table = frame[downloads.carried(frame, unit_column, keys, shared, first)]
+    table = table.iloc[first.repeat(len(labels) if heads else 1)].reset_index(drop=True)
     if unit is not None and find_name(table, unit) is None:
         table = table.rename(columns={unit_column: unit})
     name = period_column or period or ("year" if kind == "year" else "period")
@@ -162,25 +167,6 @@ def _unit(frame: pd.DataFrame, about: list[Hashable], unit: str | None) -> Hasha
     if len(plain) != 1 and not (plain and frame[plain[0]].is_unique):
         raise InputError(f"Which of {listing(about, 12)} holds the units? Give unit=.")
     return plain[0]
-
-
-def _numbers(column: pd.Series) -> np.ndarray:
-    if pd.api.types.is_numeric_dtype(column):
-        return column.to_numpy(float, na_value=np.nan)
-    codes, cells = pd.factorize(column)
-    text = pd.Series(cells, dtype=object).astype(str).str.strip()
-    text = text.mask(text.map(downloads.is_blank))
-    figures = text.str.replace(downloads.FLAG, "", regex=True)
-    numbers = pd.to_numeric(figures, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (stray := np.isnan(numbers) & text.notna().to_numpy()).any():
-        row = column.index[np.argmax(codes == stray.argmax())]
-        reason = f"In row {row!r}, {text[stray.argmax()]!r} is not a number."
-        raise InputError(f"The column {column.name!r} holds text. {why_text(column) or reason}")
-    if any(re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", cell) for cell in text.dropna()[:1000]):
-        reason = why_text(column) or ""
-        if "thousands separator" in reason and not text.str.contains(r"\.\d\d?$|^0\.").any():
-            raise InputError(f"The column {column.name!r} holds text. {reason}")
-    return np.append(numbers, np.nan)[codes]
 
 
 def _check_labelled(frame: pd.DataFrame, keys: list[Hashable], values: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from gpdm_jax.data.new_rows import NewRows, new_arrays, new_table
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
+from gpdm_jax.results import identification
 
 
 def _is_table(data: Any) -> bool:
@@ -31,8 +32,7 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
         rows = new_table(data, new, False) if _is_table(new) else new_arrays(data, new)
         index, x = rows.index, rows.x
         unit, t = _positions(data.units, rows.unit), _positions(data.periods, rows.period)
-        given = data.units if data.given_units is None else data.given_units
-        if (unknown := _positions(given, rows.unit) < 0).any():
+        if (unknown := _positions(data.all_units, rows.unit) < 0).any():
             raise InputError(
                 f"{listing(rows.unit[unknown].unique())} were not in the fit, so they have no"
                 " group. Use assign() to place new units."
@@ -49,11 +49,19 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
             f"The model has effects for each period, and none for"
             f" {listing(rows.period[unseen].unique())}. Predict within the fitted periods."
         )
-    if missing.any():
+    unlinked, open_slope = np.zeros((2, len(x)), bool)
+    if new is not None:
+        unlinked = identification.unlinked(method, estimate, unit, t) & ~missing
+        open_slope = identification.needs_open_slope(method, estimate, x, unit, t)
+        open_slope &= ~missing & ~unlinked
+        table.loc[unlinked | open_slope] = np.nan
+    if (missing := missing | unlinked | open_slope).any():
         causes = {
             "lack a regressor": incomplete,
             "are of units that the fit left out": left_out,
             "are in periods in which their group was not observed": without_effect,
+            "are in periods that no shared observation links to their unit": unlinked,
+            "need a slope that the data do not identify": open_slope,
         }
         counts = ", ".join(f"{flags.sum()} {why}" for why, flags in causes.items() if flags.any())
         warnings.warn(
@@ -77,7 +85,16 @@ def assign(method: Method, estimate: Estimate, new: Any, exog: Any) -> pd.Series
     x = np.zeros((*y.shape, rows.x.shape[1]))
     cells = unit[complete], period[complete]
     y[cells], x[cells] = rows.y[complete], rows.x[complete]
-    costs = method.costs(estimate, y, x, _positions(data.periods, periods))
+    t = _positions(data.periods, periods)
+    costs = method.costs(estimate, y, x, t)
+    if (apart := identification.straddling(method, estimate, ~np.isnan(y), t)).any():
+        costs = np.where(apart, np.nan, costs)
+        warnings.warn(
+            f"{listing(units[apart.any(1)])} could not be compared with every group: their periods"
+            " span parts of a group that no observation links.",
+            GpdmWarning,
+            stacklevel=3,
+        )
 
     def best(values: np.ndarray) -> np.ndarray:
         if (lost := np.isnan(values).all(1)).any():

@@ -15,7 +15,7 @@ from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.estimate import Errors, Estimate
 from gpdm_jax.methods.method import Method, unit_codes
 from gpdm_jax.methods.options import flag, real, seed_of
-from gpdm_jax.results import hypotheses, prediction, resampling, tables
+from gpdm_jax.results import hypotheses, identification, prediction, resampling, tables
 from gpdm_jax.results.presentation import Presentation
 from gpdm_jax.results.resampling import Resampled
 from gpdm_jax.results.vocabulary import Stamp, Vocabulary, before_fit
@@ -154,11 +154,14 @@ class Results(Presentation, Vocabulary):
         clusters = self._boot.clusters if self._boot else self._errors.clusters
         if errors is not None and errors.shape == paths.shape:
             dof = tables.path_dof(estimate, clusters)
+            paths = identification.known_paths(self._method, estimate, paths)
+            errors = np.where(np.isnan(paths), np.nan, errors)
             return tables.paths_table(estimate, paths, errors, dof, level)
         _, _, unit, t = estimate.data.used_rows()
         effects = self._method.varying_effects(estimate, unit, t)
         _, errors, dof = tables.group_means(estimate, effects + estimate.fit.resid[unit, t])
         means = tables.group_means(estimate, effects)[0]
+        means = identification.known_paths(self._method, estimate, means)
         return tables.paths_table(estimate, means, errors, dof, level)
 
     def unit_effects(self, level: float = 0.95) -> pd.DataFrame:

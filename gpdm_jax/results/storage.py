@@ -83,9 +83,9 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read(MANIFEST))
-                _check(manifest, path)
                 codec = Codec(archive, _records())
+                manifest = json.loads(codec.read(MANIFEST))
+                _check(manifest, path)
                 parts = {f"_{name}": codec.decode(manifest[name]) for name in PARTS}
             results = Results(METHODS[manifest["model"]], **parts)
             estimate = results._estimate

@@ -233,7 +233,7 @@ def test_missing_marks_are_missing_only_among_numbers(column):
 
 @pytest.mark.parametrize(
     "cells",
-    [("007", "12"), ("1" * 20, "2"), (str(2**53 + 1), "."), ("0x1F", "2"), ("001E2", "002")],
+    [("007", "12"), ("1" * 20, "2"), (str(2**53 + 1), "NA"), ("0x1F", "2"), ("001E2", "002")],
 )
 def test_ids_keep_their_digits(column, cells):
     assert column(*cells).tolist() == list(cells)

@@ -225,7 +225,7 @@ def test_new_rows_need_no_outcome_for_its_lag():
 
 def test_a_term_that_would_change_its_meaning_on_new_rows_is_refused():
     with pytest.raises(InputError, match="depends on other rows"):
-        fit(formula="y ~ x1 + I(x2 - x2.mean())").predict(SAMPLE.to_frame()[:5])
+        fit(formula="y ~ x1 + I(x2.rank())").predict(SAMPLE.to_frame()[:5])
 
 
 def test_an_exact_fit_says_that_its_errors_are_noise():

@@ -115,7 +115,9 @@ def _convert(column: Column, options: Options) -> pd.Series | _Undecided:
         return _as_series(matches(distinct, "(?i:true)").take(codes), options)
     else:
         try:
-            if (stamps := dates.to_dates(distinct, options.dayfirst)) is not None:
+            # Eurostat stamps each row of an SDMX file with a date such as 18/10/24.
+            dayfirst = column.name == "LAST UPDATE" or options.dayfirst
+            if (stamps := dates.to_dates(distinct, dayfirst)) is not None:
                 return _as_series(stamps.take(codes), options)
         except dates.UnclearDates as reason:
             options.notes.append(f"Column {column.name!r} is left as text: {reason}")

@@ -95,7 +95,7 @@ def _is_figure(cell: str) -> bool:
 
 
 def _names_periods(cells: Row) -> bool:
-    """Whether the figures in a row are years or months in order, as in the header of a wide table."""
+    """Whether a row's figures are years or months in order, as in the header of a wide table."""
     years = [cell for cell in cells if _is_figure(cell)]
     plain = all(re.fullmatch(r"[12]\d{3}(-\d\d){0,2}", year) for year in years)
     ordered = sorted(set(years))

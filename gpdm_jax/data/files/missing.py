@@ -22,7 +22,8 @@ def note_doubts(frame: pd.DataFrame, names: list[str], options: Options) -> None
         labels = frame[name]
         if labels.dtype.kind != "O" or options.keeps_text(name):
             continue
-        if not (count := int((labels == "NA").sum())):
+        # Labels that never repeat cannot become a model's categories.
+        if not (count := int((labels == "NA").sum())) or labels.is_unique:
             continue
         # Among country codes it is Namibia, unless the file has gaps that could be marked so.
         others = labels.dropna().unique()

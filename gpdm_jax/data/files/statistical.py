@@ -21,6 +21,7 @@ READSTAT = {
     "sas": ("SAS", "read_sas7bdat"),
     "xport": ("SAS transport", "read_xport"),
 }
+XPORT_RECORD = 80
 
 
 def read(kind: str, data: bytes, options: Options) -> list[Column]:
@@ -33,6 +34,8 @@ def read(kind: str, data: bytes, options: Options) -> list[Column]:
         raise InputError(
             f"{name} files are read with {package}: pip install 'gpdm-jax[formats]'."
         ) from None
+    if kind == "xport" and len(data) % XPORT_RECORD:
+        raise damaged(name, ValueError("its last record is not whole"))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -66,12 +69,15 @@ def _readstat(reader: Any, data: bytes, options: Options) -> pd.DataFrame:
 
 
 def _r_objects(rdata: Any, data: bytes, options: Options) -> Any:
-    def time(unit: str) -> Any:
-        return lambda values, _: pd.to_datetime(
-            np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit
-        )
+    def stamps(values: Any, unit: str) -> pd.DatetimeIndex:
+        return pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
 
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": time("D"), "POSIXct": time("s")}
+    def clock(values: Any, attributes: Any) -> pd.DatetimeIndex:
+        zone = str(attributes.get("tzone", [""])[0]) or "UTC"
+        return stamps(values, "s").tz_localize("UTC").tz_convert(zone)
+
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "POSIXct": clock}
+    classes["Date"] = lambda values, _: stamps(values, "D")
     parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
     return rdata.conversion.convert(parsed, classes, default_encoding=options.encoding)
 

@@ -1,0 +1,110 @@
+"""Files of R, SPSS and SAS, and files that are far larger inside than outside."""
+
+import datetime
+import io
+import sys
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyreadstat
+import pytest
+import rdata
+from pyarrow import parquet
+
+from gpdm_jax import GpdmWarning, InputError, read_panel
+from gpdm_jax.data.encoding import Codec
+from gpdm_jax.report.escaping import csv_text
+
+FRAME = pd.DataFrame(
+    {"firm": pd.Series(["NA", "b", "b"], dtype=object), "year": [1, 2, 3], "y": [1.5, np.nan, -2.0]}
+)
+WRITERS = {
+    "rds": rdata.write_rds,
+    "rda": lambda path, frame: rdata.write_rda(path, {"panel": frame, "k": 5}),
+    "sav": lambda path, frame: pyreadstat.write_sav(frame, path),
+    "xpt": lambda path, frame: pyreadstat.write_xport(frame, path),
+}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_statistical_file_is_read_whatever_its_name(tmp_path, kind):
+    WRITERS[kind](path := tmp_path / "table", FRAME)
+    assert read_panel(path).astype(str).equals(FRAME.astype(str))
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(InputError, match="cut short"):
+        read_panel(path)
+
+
+def test_spss_dates_and_labels_are_read_as_statas_are(tmp_path):
+    frame = pd.DataFrame({"firm": [1, 2], "day": [datetime.date(2001, 3, 31), None]})
+    labels = {"firm": {1: "Acme", 2: "Bolt"}}
+    pyreadstat.write_sav(frame, path := tmp_path / "a.sav", variable_value_labels=labels)
+    assert read_panel(path).iloc[0].tolist() == [1, pd.Timestamp("2001-03-31")]
+    assert read_panel(path, text="firm")["firm"].tolist() == ["Acme", "Bolt"]
+
+
+def test_one_of_several_data_frames_must_be_chosen(tmp_path):
+    rdata.write_rda(path := tmp_path / "a.rda", {"one": FRAME, "two": FRAME[:2]})
+    with pytest.raises(InputError, match="data frames 'one', 'two'"):
+        read_panel(path)
+    assert len(read_panel(path, sheet="two")) == 2
+
+
+def test_a_sas_file_is_known_by_its_content_and_the_extra_is_named(tmp_path, monkeypatch):
+    (path := tmp_path / "a").write_bytes(bytes(12) + b"\xc2\xea\x81\x60" + bytes(500))
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    with pytest.raises(InputError, match=r"SAS files .* 'gpdm-jax\[formats\]'"):
+        read_panel(path)
+
+
+def test_na_is_missing_where_quotes_or_an_option_say_so_and_is_otherwise_reported(tmp_path):
+    (path := tmp_path / "a.csv").write_text('"id","iso"\n1,"NA"\n2,NA\n3,"ZA"\n')
+    for marks in (None, "NA"):
+        assert read_panel(path, na_values=marks)["iso"].fillna("").tolist() == ["NA", "", "ZA"]
+    path.write_text("iso,regime\nNA,fixed\nNA,NA\nZA,fixed\nZA,refused\n")
+    with pytest.warns(GpdmWarning, match="'regime' has NA among its text in 1 rows"):
+        assert read_panel(path).notna().all(axis=None)
+    read = read_panel(path, na_values=["NA", "refused"], text="iso")
+    assert read.isna().sum().tolist() == [0, 2]
+
+
+@pytest.mark.parametrize("delta", [False, True])
+def test_a_parquet_file_is_refused_by_its_decoded_size(tmp_path, monkeypatch, delta):
+    monkeypatch.setattr("gpdm_jax.data.files.limits.HARMLESS_DECODED", 2**20)
+    table = pa.table({"note": ["x" * 5000] * 2000})
+    form = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"} if delta else {}
+    parquet.write_table(table, path := tmp_path / "a.parquet", compression="zstd", **form)
+    with pytest.raises(InputError, match="once decoded"):
+        read_panel(path)
+
+
+def member(kind):
+    buffer = io.BytesIO()
+    if kind == "compressed twice":
+        pd.DataFrame({"values": np.zeros(1000)}).to_feather(buffer, compression="zstd")
+        return "arrow", buffer.getvalue()
+    header = {"descr": "<f8", "fortran_order": False, "shape": (2**22,)}
+    np.lib.format.write_array_header_1_0(buffer, header)
+    return "array", buffer.getvalue() + bytes(2**25 if kind == "would unpack" else 8)
+
+
+@pytest.mark.parametrize("kind", ["would unpack", "size that it states", "compressed twice"])
+def test_a_saved_array_is_measured_before_it_is_inflated(kind):
+    (tag, content), file = member(kind), io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("0", content)
+    tracemalloc.start()
+    try:
+        with zipfile.ZipFile(file) as archive, pytest.raises(ValueError, match=kind):
+            Codec(archive, {}).decode({tag: "0"})
+        assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()
+
+
+def test_written_text_is_quoted_so_that_a_semicolon_does_not_split_it():
+    table = pd.DataFrame({"unit": ["a;=1+1"], "y": [1.5]})
+    assert csv_text(table) == '"unit","y"\r\n"a;=1+1",1.5\r\n'
