@@ -103,6 +103,7 @@ def imf_with_status():
         (imf_with_status, ("Country Code", "year")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*has NA among its text")
 def test_a_download_gives_its_values_by_unit_and_period(tmp_path, make, index):
     (path := tmp_path / "download").write_bytes(make())
     table, note = long_table(path, "GDP ~ POP", index)
@@ -113,6 +114,7 @@ def test_a_download_gives_its_values_by_unit_and_period(tmp_path, make, index):
 
 
 @pytest.mark.parametrize("make", [world_bank, databank, eurostat, eurostat_sdmx, oecd, imf])
+@pytest.mark.filterwarnings("ignore:.*has NA among its text")
 def test_to_long_needs_no_arguments(tmp_path, make):
     (path := tmp_path / "download").write_bytes(make())
     table = to_long(read_panel(path))
