@@ -18,7 +18,13 @@ def on_rows(data: "Dataset", value: Any) -> pd.Series | None:
         return None
     if not isinstance(value, pd.Series):
         whole = np.shape(value) == (_row_count(data),)
-        return pd.Series(np.asarray(value)).iloc[data.rows.position] if whole else None
+        return (
+            pd.Series(value if hasattr(value, "isna") else np.asarray(value)).iloc[
+                data.rows.position
+            ]
+            if whole
+            else None
+        )
     index, own = value.index, _namesake(data, value)
     if data.source is not None and index.equals(data.source.table.index):
         return value.iloc[data.rows.position]
@@ -34,6 +40,25 @@ def on_rows(data: "Dataset", value: Any) -> pd.Series | None:
         if renumbered and not _same(own.iloc[data.rows.position], value.iloc[places]):  # type: ignore[union-attr]
             return None
     return value.iloc[places] if (places >= 0).all() else None
+
+
+def on_cells(data: "Dataset", value: Any) -> pd.Series | None:
+    """A table of units by periods on the rows in use: by its labels, or by the input's shape."""
+    rows = data.used_rows()
+    units, periods = data.units, data.periods
+    if data.rows is None and np.shape(value) != data.mask.shape:
+        # Arrays number their units and periods, so the labels say which of them are left.
+        i, t = units.to_numpy(), periods.to_numpy()
+        fits = len(value) == len(data.all_units) and np.shape(value)[1] > t[-1]
+    elif isinstance(value, pd.DataFrame) and data.rows is not None:
+        if not (value.index.is_unique and value.columns.is_unique):
+            return None
+        i, t = value.index.get_indexer(units), value.columns.get_indexer(periods)
+        fits = min(i.min(), t.min()) >= 0
+    else:
+        i, t = np.arange(len(units)), np.arange(len(periods))
+        fits = np.shape(value) == data.mask.shape
+    return pd.Series(np.asarray(value)[i[rows.unit], t[rows.period]]) if fits else None
 
 
 def on_units(data: "Dataset", value: pd.Series, option: str) -> pd.Series:

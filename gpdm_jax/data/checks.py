@@ -1,5 +1,6 @@
 """Whether the data can identify a model, judged before anything is compiled."""
 
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -59,6 +60,7 @@ def check_variation(
 
     ``values`` (N, T, C) and their ``names`` are the regressors unless given.
     """
+    terms = (data.written or data.terms) if values is None else names
     values, names = (data.x, data.terms) if values is None else (values, names)
     if not names:
         return
@@ -76,8 +78,8 @@ def check_variation(
     floor = ROUNDING * level + COLLINEAR * _squares(values)
 
     def refuse(rest: np.ndarray, reason: str) -> np.ndarray:
-        if absorbed := [n for n, gone in zip(names, _squares(rest) <= floor, strict=True) if gone]:
-            raise InputError(f"{listing(absorbed)} {reason}")
+        if (gone := _squares(rest) <= floor).any():
+            raise InputError(_as_written(names, terms, gone, reason))
         return rest
 
     rest = refuse(values, "is constant, so the model's effects absorb it. Drop it.")
@@ -97,7 +99,35 @@ def check_variation(
             rest,
             "is a unit's value plus a period's (as age is), so the effects absorb it. Drop it.",
         )
-    _check_rank(rest.reshape(len(names), -1), names)
+    for f, effect in enumerate(data.absorbed_names):
+        assert data.absorbed is not None
+        refuse(
+            _within_levels(values, data.mask, data.absorbed[..., f]),
+            f"does not vary within the levels of {effect!r}, so that effect absorbs it. Drop it.",
+        )
+    _check_rank(rest.reshape(len(names), -1), names, terms)
+
+
+def _as_written(names: Sequence[str], terms: Sequence[str], gone: np.ndarray, reason: str) -> str:
+    """The refusal of some columns, under the formula's terms that they come from."""
+    touched = list(dict.fromkeys(np.array(terms)[gone].tolist()))
+    if whole := [term for term in touched if gone[np.array(terms) == term].all()]:
+        return f"{listing(whole)} {reason}"
+    term = touched[0]
+    columns = [name for name, own in zip(names, terms, strict=True) if own == term]
+    if ":" not in term:
+        return f"{listing([name for name in np.array(names)[gone] if name in columns])} {reason}"
+    if all(part.endswith("]") for part in columns[-1].split(":")):
+        effect = re.sub(r"C\(([^(),]+)\)", r"\1", term).replace(":", "^")
+        reason = f"{reason.partition(' Drop it')[0]} Write it as an effect: 'y ~ x | {effect}'."
+    return f"Part of {term!r} {reason}"
+
+
+def _within_levels(values: np.ndarray, mask: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    seen = codes[mask]
+    counts = np.maximum(np.bincount(seen), 1)
+    means = np.array([np.bincount(seen, series[mask]) / counts for series in values])
+    return (values - means[:, codes]) * mask
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
@@ -120,12 +150,19 @@ def _two_way(within: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
     return within - _demeaned(effects[:, None] * mask, mask, 2)
 
 
-def _check_rank(columns: np.ndarray, names: Sequence[str]) -> None:
+def _check_rank(columns: np.ndarray, names: Sequence[str], terms: Sequence[str]) -> None:
     gram = columns @ columns.T
     size = np.sqrt(np.diag(gram))
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
     if values[0] < COLLINEAR:
-        involved = [name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 1e-4]
+        # An interaction can hold columns under names that the formula does not have.
+        shown = [term if ":" in term else name for name, term in zip(names, terms, strict=True)]
+        involved = dict.fromkeys(np.array(shown)[np.abs(vectors[:, 0]) > 1e-4].tolist())
+        if len(involved) == 1:
+            raise InputError(
+                f"The columns of {listing(involved)} are collinear, given the model's effects."
+                " Drop it, or merge some of its levels."
+            )
         raise InputError(
             f"{listing(involved, 8)} are collinear, given the model's effects. Drop one of them."
         )

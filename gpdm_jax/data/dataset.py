@@ -55,6 +55,14 @@ class Dataset:
         frame: The caller's table, to look other columns up in. It is not saved.
         given_units: The labels of all units in the input, those that were left out included.
         given_rows: The number of rows of a long input, those that were left out included.
+        written: For each regressor, the formula's term that it comes from; () for arrays.
+        absorbed: Each cell's level of each further effect, as int32 codes from 0 with none unused,
+            shape (N, T, F); zero where unobserved. None if there are no such effects.
+        absorbed_names: Those effects as the formula has them, such as "sector^year".
+        absorbs_units: Whether the unit column stands alone among the formula's effects. It is
+            not in ``absorbed``.
+        absorbs_periods: Likewise the period column.
+        row_weights: A weight for each cell, shape (N, T); zero where unobserved. Or None.
     """
 
     y: np.ndarray
@@ -75,6 +83,12 @@ class Dataset:
     frame: pd.DataFrame | None = None
     given_units: pd.Index | None = None
     given_rows: int | None = None
+    written: tuple[str, ...] = ()
+    absorbed: np.ndarray | None = None
+    absorbed_names: tuple[str, ...] = ()
+    absorbs_units: bool = False
+    absorbs_periods: bool = False
+    row_weights: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"frame": None}
@@ -121,7 +135,8 @@ class Dataset:
         if not self.intercept:
             return self
         x = np.concatenate([self.mask[..., None], self.x], 2)
-        return replace(self, x=x, terms=("Intercept", *self.terms))
+        written = ("1", *self.written) if self.written else ()
+        return replace(self, x=x, terms=("Intercept", *self.terms), written=written)
 
     def keeping(self, units: np.ndarray) -> "Dataset":
         """The data of the units that a boolean (N,) marks, in the periods that they cover."""
@@ -140,17 +155,20 @@ class Dataset:
         def cut(values: np.ndarray) -> np.ndarray:
             return (values if units.all() else values[units]).compress(periods, 1)
 
+        mask = cut(self.mask)
         return replace(
             self,
             y=cut(self.y),
             x=cut(self.x),
-            mask=cut(self.mask),
+            mask=mask,
             units=self.units[units],
             periods=self.periods[periods],
             times=self.times[periods] - self.times[periods][0],
             rows=rows,
             instruments=None if self.instruments is None else cut(self.instruments),
             weights=None if self.weights is None else self.weights[units],
+            absorbed=None if self.absorbed is None else _renumbered(cut(self.absorbed), mask),
+            row_weights=None if self.row_weights is None else cut(self.row_weights) * mask,
         )
 
     def variable(self, name: Any, data: Any = None) -> pd.Series:
@@ -199,6 +217,39 @@ class Dataset:
             f" each of the {len(given)} units; got shape {np.shape(value)}."
         )
 
+    def by_row(self, value: Any, option: str) -> np.ndarray:
+        """A value for each cell (N, T), from a column or its name, or from such an array.
+
+        Numbers keep their type and are zero where unobserved. Other labels are objects, and None
+        there.
+        """
+        rows, value = self.used_rows(), as_array(value)
+        if isinstance(value, str):
+            column: pd.Series | None = self.variable(value)
+        elif np.ndim(value) == 2:
+            column = alignment.on_cells(self, value)
+        else:
+            column = alignment.on_rows(self, value) if np.ndim(value) == 1 else None
+        if column is None:
+            N, T = self.mask.shape
+            raise InputError(
+                f"{option} cannot be matched to the rows. Give a column's name, a column with the"
+                f" table's index, or an array of {N} units by {T} periods."
+            )
+        if (lost := column.isna().to_numpy()).any():
+            i, t = rows.unit[lost.argmax()], rows.period[lost.argmax()]
+            raise InputError(
+                f"{option} has no value for {self.units.name} {str(self.units[i])!r} in"
+                f" {self.periods.name} {self.periods[t]}; {lost.sum():,} rows lack one in all."
+            )
+        values = column.infer_objects().to_numpy()
+        numeric = values.dtype.kind in "biuf"
+        cells = np.full(
+            self.mask.shape, 0 if numeric else None, values.dtype if numeric else object
+        )
+        cells[rows.unit, rows.period] = values if numeric else column.to_numpy(object)
+        return cells
+
     def _by_label(self, column: pd.Series) -> pd.Series:
         return column.set_axis(self.units[self.used_rows().unit])
 
@@ -220,3 +271,12 @@ class Dataset:
         if series.isna().any():
             raise InputError(f"{option} has no value for {listing(self.units[series.isna()])}.")
         return series
+
+
+def _renumbered(codes: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Codes (N, T, F) without the levels that no observed cell has."""
+    fresh = np.zeros_like(codes)
+    for f in range(codes.shape[2]):
+        seen = codes[..., f][mask]
+        fresh[..., f][mask] = (np.cumsum(np.bincount(seen) > 0) - 1)[seen]
+    return fresh

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.data import absorbed
 from gpdm_jax.data.dataset import Dataset, Rows, Source
 from gpdm_jax.data.formula.design import Design, complete, evaluate
 from gpdm_jax.data.formula.parsing import Formula, Side, columns_in, parse, side_of
@@ -129,6 +130,9 @@ def from_formula(
     side = _instrument_side(instruments, parsed, frame)
     extra = [] if side is None else [_instruments(side, variables, rows)]
     dataset = _spread(grid, frame, rows, outcome, regressors, *extra)
+    if parsed.effects:
+        columns = [] if n_periods is not None else [label.name for label in labels]
+        dataset = _absorbing(dataset, absorbed.coded(parsed.effects, variables, rows, columns))
     if variables.emptied:
         note = _emptied(variables)
         warnings.warn(note, GpdmWarning, stacklevel=3)
@@ -138,6 +142,20 @@ def from_formula(
     used = dict.fromkeys(found for name in names if (found := find_name(frame, name)) in frame)
     source = Source(formula, frame[list(used)], index, n_periods)
     return replace(dataset, intercept=parsed.intercept, source=source, frame=frame.copy(deep=False))
+
+
+def _absorbing(data: Dataset, effects: absorbed.Absorbed) -> Dataset:
+    codes, rows = None, data.used_rows()
+    if effects.names:
+        codes = np.zeros((*data.mask.shape, len(effects.names)), np.int32)
+        codes[rows.unit, rows.period] = effects.codes
+    return replace(
+        data,
+        absorbed=codes,
+        absorbed_names=effects.names,
+        absorbs_units=effects.units,
+        absorbs_periods=effects.periods,
+    )
 
 
 class Designs(NamedTuple):
@@ -262,6 +280,7 @@ def _spread(
         None if z is None else filled(z),
         () if z is None else z.names,
         given_rows=len(frame),
+        written=x.terms,
     )
     return _without_missing(data, len(frame))
 

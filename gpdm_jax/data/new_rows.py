@@ -6,34 +6,43 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.data.absorbed import recoded
 from gpdm_jax.data.dataset import Dataset, Source
 from gpdm_jax.data.formula import trust
-from gpdm_jax.data.formula.design import Design, complete, evaluate
+from gpdm_jax.data.formula.design import Design, complete, evaluate, levels_of
 from gpdm_jax.data.formula.expressions import Expression
-from gpdm_jax.data.formula.parsing import Side, columns_in, parse
+from gpdm_jax.data.formula.parsing import Effect, Side, columns_in, parse
 from gpdm_jax.data.formula.variables import Variables
 from gpdm_jax.data.frames import as_pandas, column_named, find_name, index_columns
 from gpdm_jax.data.grid import grid_of
 from gpdm_jax.data.inputs import Designs, cube, designs, numbers
-from gpdm_jax.exceptions import InputError
+from gpdm_jax.exceptions import InputError, listing
 
 
 class NewRows(NamedTuple):
-    """Labels of n rows, their regressors (n, K) and outcome (n,); NaN where a row lacks them."""
+    """Labels of n rows, their regressors (n, K) and outcome (n,); NaN where a row lacks them.
+
+    ``absorbed`` (n, F) holds their codes in the fit's further effects, if it has any: −1 for a
+    level that is missing, or that the fit did not have.
+    """
 
     index: pd.Index
     unit: pd.Index
     period: pd.Index
     x: np.ndarray
     y: np.ndarray
+    absorbed: np.ndarray | None = None
 
 
 def new_arrays(data: Dataset, x: Any, y: Any = None) -> NewRows:
     """Arrays over the fitted periods: regressors of the fitted units, or new units' data."""
     units, T = data.units, len(data.periods)
+    codes = None if data.absorbed is None else np.where(data.mask[..., None], data.absorbed, -1)
     if y is None:
         y = np.full((len(units), T), np.nan)
     else:
+        if codes is not None:
+            raise InputError(f"New units need their {listing(data.absorbed_names)}. Give a table.")
         y = numbers(y, "y")
         if y.shape[1:] not in ((T,), (T, 1)):
             raise InputError(f"y must have shape (n, {T}), new units by periods, not {y.shape}.")
@@ -43,7 +52,8 @@ def new_arrays(data: Dataset, x: Any, y: Any = None) -> NewRows:
         raise InputError(f"x must have the model's {len(data.terms)} regressors, not {x.shape[2]}.")
     index = pd.MultiIndex.from_product([units, data.periods])
     unit, period = index.get_level_values(0), index.get_level_values(1)
-    return NewRows(index, unit, period, x.reshape(y.size, -1), y.ravel())
+    codes = None if codes is None else codes.reshape(y.size, -1)
+    return NewRows(index, unit, period, x.reshape(y.size, -1), y.ravel(), codes)
 
 
 def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
@@ -97,6 +107,21 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
             values[rows] = evaluate(side, now, rows, before.spec).values
         return values
 
+    def codes(effect: Effect, known: np.ndarray) -> np.ndarray:
+        kept = data.used_rows()
+        levels = levels_of(effect, fitted, sides.rows)[np.searchsorted(sides.rows, kept.position)]
+        now = variables(effect.factors)
+        rows = np.flatnonzero(complete(now, [effect]).iloc[: len(frame)].all(axis=1))
+        found = np.full(len(frame), -1, np.int32)
+        if len(rows):
+            new = levels_of(effect, now, rows)
+            found[rows] = recoded(levels, known[kept.unit, kept.period], new)
+        return found
+
+    absorbed = None
+    if data.absorbed is not None:
+        effects = [effect for effect in formula.effects if effect.name in data.absorbed_names]
+        absorbed = np.column_stack([*map(codes, effects, np.moveaxis(data.absorbed, 2, 0))])
     x = matrix(formula.regressors, sides.regressors)
     if len(data.terms) > x.shape[1]:
         x = np.column_stack([np.ones(len(x)), x])
@@ -105,7 +130,7 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
         if with_outcome
         else np.full(len(frame), np.nan)
     )
-    return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y)
+    return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y, absorbed)
 
 
 def _joined(now: pd.Series, past: pd.Series, history: np.ndarray) -> pd.Series:

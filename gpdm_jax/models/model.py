@@ -65,6 +65,8 @@ class Model:
         self._method = self._method_named(model or self.default_method)
         if not isinstance(dependent, Dataset):
             dependent = inputs.from_arrays(dependent, exog, instruments, n_periods)
+        if dependent.absorbed_names or dependent.absorbs_units or dependent.absorbs_periods:
+            raise InputError(f"{self._method.name} takes no effects after '|' in the formula.")
         if dependent.instruments is not None and not self._method.instrumented:
             able = [name for name, method in METHODS.items() if method.instrumented]
             raise InputError(f"{self._method.name} takes no instruments; {', '.join(able)} do.")
