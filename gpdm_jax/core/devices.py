@@ -55,12 +55,17 @@ def _padded(array: Array, axis: int, multiple: int, mode: str) -> Array:
     return jnp.pad(array, widths, mode)
 
 
-def batched(function: Callable, devices: Devices) -> Callable:
+def batched(function: Callable, devices: Devices, in_turn: bool = False) -> Callable:
     """``vmap`` over the leading axis of every argument, each device taking an equal part.
 
-    The devices run their loops independently, and all of them receive the whole result.
+    The devices run their loops independently, and all of them receive the whole result. With
+    ``in_turn`` each takes its rows one after another, so that none waits for the slowest.
     """
-    mapped, devices = jax.vmap(function), _unless_nested(devices)
+
+    def looped(*arguments: Any) -> Any:
+        return jax.lax.map(lambda row: function(*row), arguments)
+
+    mapped, devices = looped if in_turn else jax.vmap(function), _unless_nested(devices)
     if devices is None:
         return mapped
 

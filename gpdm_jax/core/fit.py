@@ -15,6 +15,9 @@ from gpdm_jax.core.panel import Cells, membership
 Record = TypeVar("Record")
 F = TypeVar("F", bound="Fit")
 
+# From this many independent origins at the best value, a search counts as confirmed.
+CONFIRMED = 3
+
 
 class Status(enum.IntFlag):
     """The bits of ``fit.status``. A pure function cannot raise on values, so it sets these."""
@@ -25,6 +28,7 @@ class Status(enum.IntFlag):
     UNIDENTIFIED_SLOPE = 4
     INVALID_DATA = 8
     TOO_MANY_GROUPS = 16
+    SEARCH_FAILED = 32
 
 
 def bit_if(bit: Status, trouble: Array) -> Array:
@@ -36,8 +40,9 @@ class SearchReport(NamedTuple):
     """The evidence that a search gathered. All zeros when the groups were given.
 
     Attributes:
-        n_starts: How many descents ran, from random partitions and from perturbed ones.
-        n_best: How many lines of descent with independent origins reached the best value.
+        n_starts: How many descents ran, from fresh starts and from children of earlier ones.
+        n_best: How many independent origins reached the best value. Members that share an
+            ancestor count once.
         rounds: How many batches of descents ran.
     """
 

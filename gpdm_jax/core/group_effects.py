@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.devices import Devices, Features, features
+from gpdm_jax.core.exchange import MOST_REGRESSORS, move_gains
 from gpdm_jax.core.linalg import diagonal, divide, einsum, solve_singular
 from gpdm_jax.core.moments import (
+    Common,
     UnitMoments,
+    pack,
     least_squares,
     quadratic_form,
     residual_weights,
@@ -97,6 +100,34 @@ class PathFeatures(NamedTuple):
             costs -= einsum("tg,tn->gn", alpha, mask) ** 2 * divide(1, mask.sum(0))[None]
         return costs
 
+    def gains(self, members: Array, groups: Array, common: Common) -> Array:
+        """Each unit's gain (G, N) from moving alone to each group.
+
+        A unit of weight w changes its group's moments by w·n/(n ± w) times its own around the
+        group's means. With gaps n is the mean over the unit's periods, so that is only nearly so.
+        """
+        (N, T, K), weights, mask = self.cells.shape, self.cells.weights, self.moments.mask
+        means, within, before, counts = self.totals(members)
+        grams, series = unpack(self.moments.gram), self.moments.series.reshape(K + 1, T, N)
+        cross = [einsum("atg,tn->agn", means, values) for values in series]
+        squares, periods = pack(means[:, None] * means[None]), mask.sum(0)
+        if self.cells.mask is None:
+            squares, sizes = unpack(squares.sum(1)[..., None]), counts.T
+        else:
+            squares = unpack(einsum("dtg,tn->dgn", squares, mask))
+            sizes = divide(einsum("tg,tn->gn", counts, mask), periods[None])
+            if self.entity_effects:
+                levels = einsum("atg,tn->agn", means, mask)
+                squares -= divide(levels[:, None] * levels[None], periods[None, None, None])
+
+        def own(a: int, b: int) -> Array:
+            return grams[a, b][None] - cross[b][a] - cross[a][b] + squares[a, b]
+
+        size = jnp.where(members > 0, sizes, 0).sum(0)
+        leaving = weights * divide(size, size - weights)
+        joining = weights[None] * divide(sizes, sizes + weights[None])
+        return move_gains(within, own, leaving, joining, groups, common, before.sum(1))
+
 
 def path_features(cells: Cells, entity_effects: bool, devices: Devices) -> PathFeatures:
     """The features of the cells, with the units spread over ``devices`` if given."""
@@ -105,7 +136,7 @@ def path_features(cells: Cells, entity_effects: bool, devices: Devices) -> PathF
 
 
 def group_effects_problem(
-    cells: Cells, common: bool, entity_effects: bool, devices: Devices = None
+    cells: Cells, common: Common, entity_effects: bool, devices: Devices = None
 ) -> Problem:
     """The search's view of y = x′β_g + α_gt (+ ηᵢ), on `centred` cells."""
     T, units = cells.shape[1], path_features(cells, entity_effects, devices)
@@ -123,10 +154,12 @@ def group_effects_problem(
     def with_slopes_held(members: Array) -> Problem:
         shares = members.sum(1) / members.sum()
         mean = jnp.sum(refit(members)[0] * shares[None], 1, keepdims=True)
-        return problem._replace(step=partial(step, held=mean))
+        return problem._replace(step=partial(step, held=mean), gains=None)
 
     scale = cells.total(cells.z[..., 0] ** 2)
     problem = Problem(step, cells.weights, scale, T, with_slopes_held=with_slopes_held)
+    if 0 < cells.shape[2] <= MOST_REGRESSORS:
+        problem = problem._replace(gains=lambda members, g, _: units.gains(members, g, common))
     return problem
 
 
@@ -148,7 +181,7 @@ def project_effects(cells: Cells, groups: Array, G: int, entity_effects: bool) -
 
 
 def fit_slopes(
-    cells: Cells, groups: Array, G: int, common: bool, entity_effects: bool
+    cells: Cells, groups: Array, G: int, common: Common, entity_effects: bool
 ) -> tuple[Array, Array, Array]:
     """Slopes (G, K), which are identified, and the projected data (N, T, C), for given groups."""
     projected = project_effects(cells, groups, G, entity_effects).projected

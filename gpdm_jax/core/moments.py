@@ -14,6 +14,9 @@ from jax import Array
 from gpdm_jax.core.linalg import diagonal, einsum, solve
 from gpdm_jax.core.panel import Cells
 
+# Which slopes all groups share: all, none, or one flag for each.
+Common = bool | tuple[bool, ...]
+
 
 def unit_grams(z: Array) -> Array:
     """Each unit's Zᵢ′Zᵢ, shape (C, C, N), from z of shape (N, T, C)."""
@@ -60,24 +63,38 @@ def residual_weights(beta: Array) -> Array:
     return jnp.concatenate([jnp.ones((1, beta.shape[1]), beta.dtype), -beta])
 
 
+def shared_terms(common: Common, K: int) -> tuple[bool, ...]:
+    """For each of K slopes, whether all groups share it."""
+    return common if isinstance(common, tuple) else (bool(common),) * K
+
+
 def pool(totals: Array, common: bool) -> Array:
     """Group totals (..., G), or under common slopes their sum in every group's place."""
     return jnp.broadcast_to(totals.sum(-1, keepdims=True), totals.shape) if common else totals
 
 
-def slopes_from(gram: Array, common: bool, before: Array | None = None) -> tuple[Array, Array]:
+def slopes_from(gram: Array, common: Common, before: Array | None = None) -> tuple[Array, Array]:
     """Least-squares slopes (K, G), and which are identified, from each group's Z′Z (C, C, G).
 
     ``before`` is the diagonal of Z′Z before effects were concentrated out of it.
     """
-    scale = pool(diagonal(gram) if before is None else before, common)
-    gram = pool(gram, common)
-    beta, identified = solve(gram[1:, 1:], gram[1:, :1], scale[1:])
-    return beta[:, 0], identified
+    scale = diagonal(gram) if before is None else before
+    if not isinstance(common, tuple):
+        gram = pool(gram, common)
+        beta, identified = solve(gram[1:, 1:], gram[1:, :1], pool(scale, common)[1:])
+        return beta[:, 0], identified
+    # Each group's own slopes are regressed out, and the common ones fitted to the pooled rest.
+    own, rest = 1 + np.flatnonzero(np.logical_not(common)), np.flatnonzero((True, *common))
+    partial, found = solve(gram[own][:, own], gram[own][:, rest], scale[own])
+    left = gram[rest][:, rest] - jnp.sum(gram[own][:, rest, None] * partial[:, None], 0)
+    shared, identified = slopes_from(left, True, scale[rest])
+    beta = jnp.sum(partial * residual_weights(shared)[None], 1)
+    order = np.argsort(np.r_[own, rest[1:]])
+    return jnp.concatenate([beta, shared])[order], jnp.concatenate([found, identified])[order]
 
 
 def least_squares(
-    projected: Array, raw: Array, members: Array, common: bool
+    projected: Array, raw: Array, members: Array, common: Common
 ) -> tuple[Array, Array]:
     """Slopes (G, K) and which are identified, from (N, T, C) data with its effects projected out.
 

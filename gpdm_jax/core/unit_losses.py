@@ -7,8 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.devices import Devices, features
+from gpdm_jax.core.exchange import MOST_REGRESSORS, move_gains
 from gpdm_jax.core.linalg import diagonal, divide, matvec
-from gpdm_jax.core.moments import pack, quadratic_form, residual_weights, slopes_from, unpack
+from gpdm_jax.core.moments import (
+    Common,
+    pack,
+    quadratic_form,
+    residual_weights,
+    slopes_from,
+    unpack,
+)
 from gpdm_jax.core.search import Problem
 
 
@@ -61,5 +69,24 @@ def slopes_problem(grams: Array, weights: Array, T: int, devices: Devices = None
         beta = slopes_from(unpack(packed.total(members)), common=False)[0]
         return packed.score(quadratic_form(residual_weights(beta))), 0.0, None
 
-    leverage = min(1.0, (len(grams) - 1) / T)
-    return Problem(step, weights, jnp.sum(weights * grams[0, 0]), T, leverage=leverage)
+    def gains(members: Array, groups: Array, _: None) -> Array:
+        return own_gains(grams, unpack(packed.total(members)), weights, groups, False)
+
+    K, squares = len(grams) - 1, diagonal(grams)
+    return Problem(
+        step,
+        weights,
+        jnp.sum(weights * grams[0, 0]),
+        T,
+        leverage=min(1.0, K / T),
+        gains=gains if K <= MOST_REGRESSORS else None,
+        informative=(squares[1:] > 0).any(0),
+    )
+
+
+def own_gains(grams: Array, totals: Array, weights: Array, groups: Array, common: Common) -> Array:
+    """`move_gains` of units that add their (C, C, N) ``grams`` to their groups' ``totals``."""
+    before = diagonal(totals).sum(1)
+    return move_gains(
+        totals, lambda a, b: grams[a, b][None], weights, weights[None], groups, common, before
+    )

@@ -15,7 +15,11 @@ from gpdm_jax.exceptions import InputError
 from gpdm_jax.runtime.cache import traced_once
 
 # On a CPU these halve the time to compile, and the programs run as fast.
-QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+QUICK_COMPILATION = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 # Below this many bytes of input, no program comes near a machine's memory.
 SMALL_INPUT = 2**23
 

@@ -24,19 +24,14 @@ class Algorithm(NamedTuple):
 
     Attributes:
         move: From the problem, a member, noise, the groups in use and the number of rounds since
-            the member improved, the partition to descend from.
+            the member improved, the partition to descend from. None for crossover.
         corrected: Whether descents end with single size-corrected moves.
-        patience: Rounds without improvement before it stops. None for the adaptive rule, which
-            also selects among members and stops early when they agree.
+        patience: Rounds without improvement before it stops. None for the adaptive rule.
     """
 
-    move: Callable[[Problem, Member, Noise, Array, Array], Array]
+    move: Callable[[Problem, Member, Noise, Array, Array], Array] | None
     corrected: bool
     patience: int | None
-
-
-def _evolve(problem: Problem, parent: Member, noise: Noise, used: Array, _: Array) -> Array:
-    return moves.perturb(problem, parent, noise, used)
 
 
 def _restart(problem: Problem, parent: Member, noise: Noise, used: Array, _: Array) -> Array:
@@ -57,6 +52,7 @@ def _recluster(problem: Problem, parent: Member, noise: Noise, used: Array, _: A
         raise InputError('algorithm="three_step" needs group time effects. Choose another search.')
     G, weights = len(used), problem.weights
     held = problem.with_slopes_held(membership(parent.groups, G, weights))
+    held = held._replace(floor=problem.floor)
     start = moves.random_partition(noise, len(weights), used.sum())
     groups = descend(held, start, None, used, K_MEANS_STEPS, 0.0, corrected=False).groups
     members = membership(groups, G, weights)
@@ -65,7 +61,7 @@ def _recluster(problem: Problem, parent: Member, noise: Noise, used: Array, _: A
 
 
 ALGORITHMS = {
-    "population": Algorithm(_evolve, corrected=True, patience=None),
+    "population": Algorithm(None, corrected=True, patience=None),
     "restarts": Algorithm(_restart, corrected=False, patience=0),
     "vns": Algorithm(_jump, corrected=True, patience=NEIGHBOURHOODS * VNS_PASSES),
     "three_step": Algorithm(_recluster, corrected=False, patience=THREE_STEP_TRIES),

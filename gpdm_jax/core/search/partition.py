@@ -11,6 +11,7 @@ from gpdm_jax.core.checks import check_labels
 from gpdm_jax.core.fit import SearchReport, groups_in_use, no_search
 from gpdm_jax.core.noise import noise_from
 from gpdm_jax.core.search.descent import Problem
+from gpdm_jax.core.search.floor import floor_of
 from gpdm_jax.core.search.population import evolve
 from gpdm_jax.core.search.sampling import OnSample, sample_first, sample_size
 from gpdm_jax.core.search.settings import Search
@@ -18,13 +19,14 @@ from gpdm_jax.exceptions import InputError
 
 
 class Partition(NamedTuple):
-    """The best member of a search: its groups, state, margins and convergence, with a report."""
+    """The best member of a search: its groups, state, margins, convergence, report and objective."""
 
     groups: Array
     state: Any
     margin: Array
     converged: Array
     report: SearchReport
+    objective: Array | None = None
 
 
 def find_partition(
@@ -63,10 +65,20 @@ def find_partition(
             return Partition(known, None, certain, jnp.ones((), bool), no_search())
 
     noise = noise_from(key)
+    if known is None:
+        problem = constrained(problem, search, used.sum(dtype=jnp.int32))
     if on_sample and 2 * sample_size(G) < N and search.algorithm == "population":
         population, report = sample_first(problem, on_sample, used, noise, search, known)
     else:
         population, report = evolve(problem, used, noise, search, known)
     best = jax.tree.map(lambda a: a[jnp.argmin(population.objective)], population)
     margin = best.margin if known is None else certain
-    return Partition(best.groups, best.state, margin, best.converged, report)
+    return Partition(best.groups, best.state, margin, best.converged, report, best.objective)
+
+
+def constrained(problem: Problem, search: Search, G: Array) -> Problem:
+    """The problem with the floor that the settings put on G groups, unless it has its own."""
+    if search.min_group_size is None or problem.floor is not None:
+        return problem
+    units = problem.counted.sum(dtype=jnp.int32)
+    return problem._replace(floor=floor_of(search.min_group_size, units, G))

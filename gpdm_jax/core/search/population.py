@@ -1,20 +1,21 @@
 """The loop of the search.
 
-A population of random partitions descends as one batch. While too few of them agree on the best
-value, each round perturbs members and descends again: at first every member on its own, so that
-agreement stays evidence, and later the best few at the expense of the rest.
+A run begins with fresh starts, which descend as one batch. Each later round makes as many children
+and keeps the best distinct partitions, until several rounds have brought nothing. Members of one run
+are kin, so their agreement is no evidence: further runs follow until independent origins agree.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.devices import batched
-from gpdm_jax.core.fit import SearchReport
+from gpdm_jax.core.fit import CONFIRMED, SearchReport
+from gpdm_jax.core.linalg import divide
 from gpdm_jax.core.noise import Noise
 from gpdm_jax.core.panel import membership
 from gpdm_jax.core.search import moves
@@ -22,25 +23,38 @@ from gpdm_jax.core.search.algorithms import ALGORITHMS
 from gpdm_jax.core.search.descent import Member, Problem, descend, resolution, unvisited
 from gpdm_jax.core.search.settings import Search
 
-# The share of independent starts that must reach the best value for the search to stop early.
-AGREEMENT = 0.3
-# Above this share of units in doubt, starts often agree on a minimum that is not the best, so
-# agreement only shortens the patience.
+# Below this share of units in doubt, starts that agree have found the groups.
 CLEAR_DOUBT = 0.005
-# Rounds in which each member perturbs only itself.
+# So many fresh starts at the best value confirm it without a second run.
+AGREED_STARTS = 4
+# While the best partition is that clear, members stay independent for so many rounds.
 INDEPENDENT_ROUNDS = 4
 # An iterative step nears its limit slowly, so descents stop earlier and agree more loosely.
 ITERATIVE_SLACK = 30.0
 
 
-class _Progress(NamedTuple):
+class _Run(NamedTuple):
+    """One run: its members, their rounds without gain, its own rounds and those since it last
+    improved, whether its members are still independent, and how many origins reached its best."""
+
     population: Member
-    origin: Array
     stale: Array
-    reached: Array
-    best: Array
+    age: Array
+    waited: Array
+    independent: Array
+    origins: Array
+
+
+class _Progress(NamedTuple):
+    """The run under way, and of those that are over the best members and the evidence for them."""
+
+    run: _Run
+    kept: Member
+    origins: Array
+    agreeing: Array
+    runs: Array
     rounds: Array
-    improved_at: Array
+    done: Array
 
 
 def evolve(
@@ -51,85 +65,108 @@ def evolve(
     known: Array | None = None,
     founders: Member | None = None,
 ) -> tuple[Member, SearchReport]:
-    """The last population and its evidence. The first is random unless ``founders`` are given."""
+    """The best run's population and the evidence. Starts are fresh unless ``founders`` are given."""
     S, N = search.starts if founders is None else len(founders.groups), len(problem.weights)
-    slots = jnp.arange(S, dtype=jnp.int32)
+    slots, algorithm = jnp.arange(S, dtype=jnp.int32), ALGORITHMS[search.algorithm]
     slack = 1.0 if problem.start is None else ITERATIVE_SLACK
-    needed = min(S, max(2, math.ceil(AGREEMENT * S)))
-    adaptive = ALGORITHMS[search.algorithm].patience is None
-    patience = ALGORITHMS[search.algorithm].patience if search.patience is None else search.patience
+    crossing = algorithm.move is None and known is None
+    patience = algorithm.patience if search.patience is None else search.patience
     if patience is None:
         patience = _default_patience(used.sum(), N * problem.periods, S) if known is None else 0
     explore = _explorer(problem, used, search, slack * search.tol, known, founders is not None)
-    explore = batched(explore, None if search.unit_devices(N) else search.devices)
+    explore = batched(explore, None if search.unit_devices(N) else search.devices, search.in_turn)
 
-    def play(progress: _Progress) -> _Progress:
-        population, rounds = progress.population, progress.rounds
-        streams = jax.vmap(noise.at(rounds).at)(slots)
-        parents = slots
-        if adaptive:
-            chosen = _parents(problem, population.objective, noise.at(rounds).at(S), search.tol)
-            parents = jnp.where(rounds < INDEPENDENT_ROUNDS, slots, chosen)
-        elders = jax.tree.map(lambda a: a[parents], population)
-        children = explore(elders, streams, slots, jnp.broadcast_to(rounds, (S,)), progress.stale)
-        gain = population.objective - children.objective
-        stale = jnp.where(
-            gain > resolution(problem, children.objective, search.tol), 0, progress.stale + 1
-        )
+    def close(best: Array) -> Array:
+        return resolution(problem, best, 3 * slack**2 * search.tol)
 
-        replace = (children.objective < population.objective) | (parents != slots) | (rounds == 0)
-        population = jax.tree.map(
-            lambda new, old: jnp.where(replace.reshape(S, *[1] * (new.ndim - 1)), new, old),
-            children,
-            population,
-        )
-        origin = progress.origin[parents]
-        best = population.objective.min()
-        same = resolution(problem, best, 3 * slack**2 * search.tol)
-        improved = best < progress.best - same
-        at_best = (origin[None] == slots[:, None]) & (population.objective <= best + same)[None]
-        return _Progress(
-            population,
-            origin,
-            stale,
-            at_best.any(1) | (progress.reached & ~improved),
-            jnp.where(improved, best, progress.best),
-            rounds + 1,
-            jnp.where(improved, rounds, progress.improved_at),
-        )
+    def play(run: _Run, rounds: Array) -> tuple[_Run, Array]:
+        """The run after one more round, and whether its best member is clear."""
+        old, fresh, dice = run.population, run.age == 0, noise.at(rounds)
+        alone = run.independent | fresh
+        # The better of two members is the parent. They are kept in order, from the best.
+        drawn = dice.at(S).below(S, 3, S)
+        parents = jnp.where(alone, slots, drawn[:2].min(0))
+        mates = old.groups[jnp.where(alone, slots, drawn[2])]
+        stage = jnp.broadcast_to(jnp.stack([rounds, run.age])[None], (S, 2))
+        streams = jax.vmap(dice.at)(slots)
+        before = jnp.where(fresh, jnp.inf, old.objective)
+        visited = jnp.broadcast_to(jnp.where(alone, jnp.inf, before)[None], (S, S))
+        children = explore(_rows(old, parents), mates, visited, streams, slots, stage, run.stale)
 
-    def undecided(progress: _Progress) -> Array:
-        waited = (progress.rounds - 1 - progress.improved_at).astype(jnp.float32)
-        best = jax.tree.map(
-            lambda a: a[jnp.argmin(progress.population.objective)], progress.population
-        )
-        agreed = jnp.where(_is_clear(problem, best, used), 0, problem.agreed_patience)
-        share = jnp.where(progress.reached.sum() < needed, 1, agreed)
-        limit = jnp.asarray(patience, jnp.float32) * (share if adaptive else 1)
-        return (progress.rounds == 0) | (jnp.isfinite(progress.best) & (waited < limit))
+        gained = before - children.objective > resolution(problem, children.objective, search.tol)
+        both = jax.tree.map(lambda *a: jnp.concatenate(a), old._replace(objective=before), children)
+        chosen = jnp.where((children.objective < before) | fresh, S + slots, slots)
+        if crossing:
+            least = resolution(problem, both.objective.min(), slack * search.tol)
+            chosen = jnp.where(alone, chosen, _survivors(both.objective, least, S))
+        population = _rows(both, chosen)
+        leader = _rows(population, jnp.argmin(population.objective))
+        improved = leader.objective < before.min() - close(leader.objective)
+        at_best = jnp.sum(population.objective <= leader.objective + close(leader.objective))
+        origins = jnp.where(alone, at_best, jnp.where(improved, 1, run.origins)).astype(jnp.int32)
+        clear = _is_clear(problem, leader, used) if crossing else jnp.zeros((), bool)
+        independent = (not crossing) | (alone & clear & (run.age < INDEPENDENT_ROUNDS))
+        stale, waited = jnp.where(gained, 0, run.stale + 1), jnp.where(improved, 0, run.waited + 1)
+        return _Run(population, stale, run.age + 1, waited, independent, origins), clear
 
-    def newcomer(slot: Array) -> Member:
-        state = None if problem.start is None else problem.start(noise.at(0).at(slot).at(9))
-        return unvisited(jnp.zeros(N, jnp.int32), state, problem.weights)
+    def advance(progress: _Progress) -> _Progress:
+        run, clear = play(progress.run, progress.rounds)
+        best, record = run.population.objective.min(), progress.kept.objective.min()
+        better, level = best < record - close(best), best <= record + close(record)
+        proven = clear & (run.origins >= min(CONFIRMED, S)) & level
+        over = proven | (run.waited >= patience) | ~jnp.isfinite(best)
 
-    population = jax.vmap(newcomer)(slots) if founders is None else founders
-    zero = jnp.int32(0)
-    start = _Progress(
-        population, slots, 0 * slots, jnp.zeros(S, bool), population.objective[0], zero, zero
-    )
-    end = jax.lax.while_loop(undecided, play, start)
-    report = SearchReport(end.rounds * S, end.reached.sum(dtype=jnp.int32), end.rounds)
-    return end.population, report
+        def tally(earlier: Array, own: Array | int) -> Array:
+            return jnp.where(over & level, own + jnp.where(better, 0, earlier), earlier)
+
+        origins, agreeing = tally(progress.origins, run.origins), tally(progress.agreeing, 1)
+        runs = progress.runs + over.astype(jnp.int32)
+        agreed = origins >= jnp.where(agreeing >= 2, CONFIRMED, AGREED_STARTS)
+        spent = (runs >= search.runs) | (patience == 0) | ~jnp.isfinite(best) | (not crossing)
+        keep = over & ((best < record) | (progress.runs == 0))
+        kept = jax.tree.map(lambda a, b: jnp.where(keep, a, b), run.population, progress.kept)
+        run = run._replace(age=jnp.where(over, 0, run.age))
+        done = over & (proven | agreed | spent)
+        return _Progress(run, kept, origins, agreeing, runs, progress.rounds + 1, done)
+
+    if founders is None:
+        state = None if problem.start is None else problem.start(noise)
+        blank = unvisited(jnp.zeros(N, jnp.int32), state, problem.weights)
+        founders = jax.tree.map(lambda a: jnp.broadcast_to(a, (S, *jnp.shape(a))), blank)
+    zero, no = jnp.int32(0), jnp.zeros((), bool)
+    run = _Run(founders, 0 * slots, zero, zero, no, zero)
+    start = _Progress(run, founders, zero, zero, zero, zero, no)
+    end = jax.lax.while_loop(lambda progress: ~progress.done, advance, start)
+    return end.kept, SearchReport(end.rounds * S, end.origins, end.rounds)
+
+
+def _rows(population: Any, positions: Array) -> Any:
+    return jax.tree.map(lambda a: a[positions], population)
+
+
+def _survivors(objective: Array, least: Array, S: int) -> Array:
+    """The positions of the S best members, from the best. Those that repeat another come last."""
+    slots = jnp.arange(len(objective), dtype=jnp.int32)
+    value = jnp.where(jnp.isfinite(objective), objective, jnp.finfo(objective.dtype).max)
+    gap = value[:, None] - value[None]
+    ahead = (gap > 0) | ((gap == 0) & (slots[None] < slots[:, None]))
+    repeats = (ahead & (gap <= least)).any(1)
+    ahead = jnp.where(repeats[:, None] == repeats[None], ahead, repeats[:, None])
+    rank = ahead.sum(1, dtype=jnp.int32)
+    return jnp.where(rank[None] == slots[:S, None], slots[None], 0).sum(1, dtype=jnp.int32)
 
 
 def _is_clear(problem: Problem, best: Member, used: Array) -> Array:
     """Whether few units are in doubt, and no group would be better spent on splitting another."""
-    weights = problem.weights
-    mean = jnp.sum(weights * best.cost) / weights.sum()
+    shares = problem.weights / problem.weights.sum()
+    mean = jnp.maximum(jnp.sum(shares * best.cost), jnp.finfo(shares.dtype).tiny)
+    # Persistent errors count for fewer periods, which shows in how far the units' costs spread.
+    spread = jnp.sum(shares * (best.cost / mean - 1) ** 2)
+    periods = jnp.minimum(problem.periods, 3 / jnp.maximum(spread, 1e-9))
     # The odds that a unit belongs in its next best group, under normal errors.
-    odds = jnp.exp(-best.margin * problem.periods / (2 * jnp.maximum(mean, jnp.finfo(mean).tiny)))
-    doubt = jnp.sum(weights * odds / (1 + odds)) / weights.sum()
-    members = membership(best.groups, len(used), weights)
+    odds = jnp.exp(-divide(best.margin, 2 * mean) * periods)
+    doubt = jnp.sum(shares * odds / (1 + odds))
+    members = membership(best.groups, len(used), shares)
     missed = jnp.where(members > 0, members * best.margin[None], 0).sum(1)
     excess = jnp.sum(members * (best.cost - mean)[None], 1)
     return (doubt < CLEAR_DOUBT) & (jnp.where(used, missed, jnp.inf).min() >= excess.max())
@@ -137,8 +174,8 @@ def _is_clear(problem: Problem, best: Member, used: Array) -> Array:
 
 def _default_patience(active: Array, cells: int, starts: int) -> Array:
     """Rounds to wait. Local minima multiply with G; on large panels they differ less."""
-    descents = 8 * (active.astype(jnp.float32) ** 2 + 32) * min(1.0, math.sqrt(1000 / cells))
-    return jnp.maximum(descents / starts, 3).astype(jnp.int32)
+    children = 16 * (active.astype(jnp.float32) - 1) * min(1.0, math.sqrt(10_000 / cells))
+    return jnp.maximum(children / starts, 1).astype(jnp.int32)
 
 
 def _explorer(
@@ -148,37 +185,42 @@ def _explorer(
     tol: Array | float,
     known: Array | None,
     founded: bool,
-) -> Callable[[Member, Noise, Array, Array, Array], Member]:
-    """One member's work in a round: start afresh or from its parent, and descend."""
+) -> Callable[[Member, Array, Array, Noise, Array, Array, Array], Member]:
+    """One member's work in a round: start afresh or from its parents, and descend."""
     move, corrected, _ = ALGORITHMS[search.algorithm]
 
-    def explore(parent: Member, noise: Noise, slot: Array, rounds: Array, stale: Array) -> Member:
+    def explore(
+        parent: Member,
+        mate: Array,
+        visited: Array,
+        noise: Noise,
+        slot: Array,
+        stage: Array,
+        stale: Array,
+    ) -> Member:
+        first, fresh, state = stage[0] == 0, stage[1] == 0, parent.state
+        if problem.start is not None and not founded:
+            new = problem.start(noise.at(9))
+            state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), new, state)
         if known is not None:
-            closed = jnp.zeros_like(used)
-            return descend(problem, known, parent.state, closed, search.max_iter, tol)
-        fresh = moves.random_partition(noise.at(0), len(parent.groups), used.sum())
-        fresh = parent.groups if founded else fresh
+            free = problem._replace(floor=None)
+            return descend(free, known, state, jnp.zeros_like(used), search.max_iter, tol)
+        if founded:
+            groups = parent.groups
+        elif move is None:
+            groups = moves.founded(problem, noise.at(0), used, slot)
+        else:
+            groups = moves.random_partition(noise.at(0), len(mate), used.sum())
+        given = first & (slot == int(founded)) & (search.init is not None)
         if search.init is not None:
-            fresh = jnp.where(slot == int(founded), jnp.asarray(search.init, jnp.int32), fresh)
-        groups = jnp.where(rounds == 0, fresh, move(problem, parent, noise.at(1), used, stale))
-        return descend(problem, groups, parent.state, used, search.max_iter, tol, corrected)
+            groups = jnp.where(given, jnp.asarray(search.init, jnp.int32), groups)
+        if move is None:
+            later = moves.child(problem, parent, mate, noise.at(1), used)
+        else:
+            later = move(problem, parent, noise.at(1), used, stale)
+        groups, held = jnp.where(fresh, groups, later), given & (problem.start is not None)
+        limits = (used, search.max_iter, tol)
+        ways = {"thorough": move is None, "held": held, "visited": visited}
+        return descend(problem, groups, state, *limits, corrected, **ways)
 
     return explore
-
-
-def _parents(problem: Problem, objective: Array, noise: Noise, tol: Array | float) -> Array:
-    """Whom each slot perturbs: the best quarter themselves, and the rest one of those.
-
-    Of members with one value only the first can be among the best, which keeps them diverse.
-    """
-    S = len(objective)
-    slots = jnp.arange(S, dtype=jnp.int32)
-    earlier = slots[None] < slots[:, None]
-    gap = objective[:, None] - objective[None]
-    ahead = (gap > 0) | ((gap == 0) & earlier)
-    repeats = (ahead & (gap <= resolution(problem, objective.min(), tol))).any(1)
-    rank = (ahead & ~repeats[None]).sum(1, dtype=jnp.int32)
-    elite = ~repeats & (rank < max(1, S // 4))
-    drawn = noise.below(elite.sum(), S)
-    chosen = jnp.argmax(elite[None] & (rank[None] == drawn[:, None]), 1).astype(jnp.int32)
-    return jnp.where(elite, slots, chosen)

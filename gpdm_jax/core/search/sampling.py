@@ -49,7 +49,12 @@ def sample_first(
     # Devices that share the units cannot also share starts, so each runs this small search whole.
     devices = None if search.unit_devices(N) else search.devices
     settings = dataclasses.replace(search, init=init, devices=devices)
-    pilots, pilot = evolve(on_sample(units, weights), used, noise, settings, given)
+    sample = on_sample(units, weights)
+    if problem.floor is not None:
+        share = problem.floor.astype(jnp.float32) / problem.counted.sum(dtype=jnp.float32)
+        floor = share * sample.counted.sum(dtype=jnp.float32)
+        sample = sample._replace(floor=floor.astype(jnp.int32))
+    pilots, pilot = evolve(sample, used, noise, settings, given)
     finalists = jnp.argsort(pilots.objective)[: max(2, int(FINALISTS * search.starts))]
     drawn = jnp.zeros_like(problem.weights).at[units].set(problem.weights[units])
 
@@ -64,10 +69,11 @@ def sample_first(
         return unvisited(groups, state, problem.weights)
 
     founders = jax.vmap(founder)(jax.tree.map(lambda a: a[finalists], pilots))
-    population, final = evolve(problem, used, noise.at(-2), search, known, founders)
-    # Finalists that agree prove no more than their independent origins did.
-    agreed = final.n_best == len(finalists)
-    n_best = jnp.where(agreed, pilot.n_best, jnp.minimum(final.n_best, pilot.n_best))
+    # Among so many units one hardly moves its group's parameters, so exact gains would add nothing.
+    whole, once = problem._replace(gains=None), dataclasses.replace(search, runs=1)
+    population, final = evolve(whole, used, noise.at(-2), once, known, founders)
+    # The finalists are kin, so the evidence is that of the sample.
+    n_best = pilot.n_best
     n_starts, rounds = pilot.n_starts + final.n_starts, pilot.rounds + final.rounds
     return population, SearchReport(n_starts, n_best, rounds)
 

@@ -84,6 +84,7 @@ def group_factors_problem(
     N, T, K = cells.shape
     (G, R), dtype = in_use.shape, cells.z.dtype
     gram, series, mask = _features(cells, devices)
+    parts = [features(values, devices) for values in cells.z.T]
 
     def start(noise: Noise) -> FactorState:
         # Equal first loadings make the first step that of grouped fixed effects.
@@ -103,6 +104,17 @@ def group_factors_problem(
         paths = _regress(jnp.moveaxis(squares, 0, 2), sums)
         totals = unpack(gram.total(members))
         within = totals - jnp.sum(sums[:, :, None] * paths[:, None], (0, 3))
+        # The loadings follow too, or slopes would crawl wherever a regressor resembles a factor.
+        seen = _observed_squares(state.factors, mask, cells.mask is None)
+        direct = jnp.stack([part.score(jnp.moveaxis(state.factors, 1, 0)) for part in parts], 1)
+        products = state.factors[:, None, None] * paths[None]
+        if cells.mask is None:
+            products = products.sum(3)[..., None]
+        else:
+            products = mask.score(jnp.moveaxis(products, 3, 0))
+        rest = direct - jnp.sum(products * state.loadings[None, :, None], 1)
+        shift = _regress(seen, rest) * members[None, None]
+        within -= jnp.sum(rest[:, :, None] * shift[:, None], (0, 4))
         beta, identified = slopes_from(within, common, diagonal(totals))
         if scad is not None:
             pooled = pool(within, common)

@@ -98,8 +98,7 @@ def _problem(cells: Cells, pairs: Pairs, layout: Layout, tau: Array) -> Problem:
         costs = jnp.full((pairs.slopes.room, pairs.intercepts.room, N), 10 * Q * T, z.dtype)
         return _Guide(Coefficients(*zeros), costs)
 
-    # Random starts all begin with equal intercepts, and can all merge the same two groups.
-    plain = Problem(step, weights, Q * cells.nobs, T, start, agreed_patience=1.0)
+    plain = Problem(step, weights, Q * cells.nobs, T, start)
     return plain._replace(
         reassign=lambda labels, costs: next_labels(labels, costs, pairs, weights),
         perturb=lambda parent, noise: perturb_pairs(plain, parent, noise, pairs, z, shares),
