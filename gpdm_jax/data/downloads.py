@@ -153,10 +153,12 @@ def measures(
 
     keys: list[Hashable] = []
     cells = pd.factorize(cell)[0]
-    for name in order:
+    for name in (name for name in order if codes[name].any()):
+        if keys and cells.max() + 1 == len(frame):
+            break
         finer = pd.factorize(cells * len(frame) + codes[name])[0]
         # Measures that no unit shares are still different variables.
-        if finer.max() > cells.max() or (not keys and name in usual and codes[name].any()):
+        if finer.max() > cells.max() or (not keys and name in usual):
             keys, cells = [*keys, name], finer
     if not keys:
         return [name for name in named if not codes[name].any()][:1] or usual[:1]
