@@ -86,6 +86,17 @@ def on_units(data: "Dataset", value: pd.Series, option: str) -> pd.Series:
     return value
 
 
+def unit_rows(data: "Dataset", value: Any, option: str) -> Any:
+    """A Series or frame by unit label: as it is, unless it holds the table's rows."""
+    if isinstance(value, pd.DataFrame) and len(value) > len(data.all_units):
+        return pd.DataFrame({name: unit_rows(data, value[name], option) for name in value})
+    if not isinstance(value, pd.Series) or len(value) <= len(data.all_units):
+        return value
+    if on_rows(data, value) is None and on_units(data, value, option).index.equals(value.index):
+        return value
+    return data.by_unit(value, option).rename(value.name)
+
+
 def _row_count(data: "Dataset") -> int | None:
     return data.given_rows if data.source is None else len(data.source.table)
 

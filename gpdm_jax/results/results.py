@@ -10,6 +10,7 @@ import pandas as pd
 
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import SearchReport
+from gpdm_jax.data.alignment import unit_rows
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.estimate import Errors, Estimate
@@ -316,6 +317,7 @@ class Results(Presentation, Vocabulary):
         if not isinstance(covariates, pd.DataFrame | pd.Series):
             names = [covariates] if isinstance(covariates, str) else covariates
             covariates = {name: self._estimate.data.by_unit(name, "covariates") for name in names}
+        covariates = unit_rows(self._estimate.data, covariates, "covariates")
         return explain_groups(self.groups, pd.DataFrame(covariates), base=base, level=level)
 
     def crosstab(self, other: "Results | pd.Series | str") -> pd.DataFrame:
@@ -324,6 +326,7 @@ class Results(Presentation, Vocabulary):
 
         if isinstance(other, str):
             other = self._estimate.data.by_unit(other, "other").rename(other)
+        other = unit_rows(self._estimate.data, other, "other")
         fitted = not isinstance(other, pd.Series) and hasattr(other, "groups")
         return crosstab(self.groups, other.groups if fitted else other)
 

@@ -48,6 +48,13 @@ def test_a_prediction_keeps_the_fitted_quantiles(case, term, change):
     assert moved.mean() == pytest.approx(change, abs=1e-4)
 
 
+def test_a_column_of_the_table_is_crossed_with_the_groups_by_unit(case):
+    table = case("panel.csv")
+    counts = fit("y ~ x + z", table, groups="kind").crosstab(table["kind"])
+    sizes = table.groupby("kind")["firm"].nunique()
+    np.testing.assert_array_equal(counts, np.diag(sizes))
+
+
 def test_rs_bare_na_is_missing(case):
     data = from_formula("y ~ x + regime", case("r_write_csv_na.csv"), INDEX)
     assert data.nobs == 232 and slopes(data)[0] == pytest.approx(0.8071, abs=1e-4)

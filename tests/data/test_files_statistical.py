@@ -7,6 +7,7 @@ import tracemalloc
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyreadstat
@@ -78,6 +79,18 @@ def test_a_parquet_file_is_refused_by_its_decoded_size(tmp_path, monkeypatch, de
     form = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"} if delta else {}
     parquet.write_table(table, path := tmp_path / "a.parquet", compression="zstd", **form)
     with pytest.raises(InputError, match="once decoded"):
+        read_panel(path)
+
+
+def test_a_far_stray_cell_in_a_streamed_workbook_is_named_as_the_cause(tmp_path):
+    book = openpyxl.Workbook(write_only=True)
+    book.create_sheet().append(["a", "b"])
+    book.save(plain := io.BytesIO())
+    stray = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row></sheetData>'
+    with zipfile.ZipFile(plain) as parts, zipfile.ZipFile(path := tmp_path / "a.xlsx", "w") as file:
+        for name in parts.namelist():
+            file.writestr(name, parts.read(name).replace(b"</sheetData>", stray))
+    with pytest.raises(InputError, match="stray cell"):
         read_panel(path)
 
 

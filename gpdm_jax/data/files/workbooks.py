@@ -28,6 +28,11 @@ def read(data: bytes, options: Options) -> list[Column]:
         sheet = _choose_sheet(calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), options)
         rows = sheet.to_python(skip_empty_area=False)
     except (calamine.CalamineError, *containers.DAMAGE) as error:
+        if "Cell limit exceeded" in str(error):
+            raise InputError(
+                f"A sheet spans more than the limit of {limits.MAX_SHEET_CELLS:,} cells. Delete "
+                "any stray cell far beyond the table, or save it as CSV."
+            ) from error
         raise InputError(
             f"The workbook is cut short, damaged or locked by a password ({error}). "
             "Save it again, as .xlsx or CSV."
