@@ -1,11 +1,10 @@
-"""Calling pure functions from the classes: precision, compilation, and memory."""
+"""Calling pure functions from the classes: precision, compilation, uploads and memory."""
 
+import contextlib
+import contextvars
 import functools
-import os
-import re
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,15 +12,67 @@ from jax.experimental import multihost_utils
 
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.runtime.cache import traced_once
+from gpdm_jax.runtime.machine import free_memory
+from gpdm_jax.runtime.progress import interruptibly
 
-# On a CPU these halve the time to compile, and the programs run as fast.
+# On a CPU these halve the time to compile. The last keeps small sums off the thread pool.
 QUICK_COMPILATION = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-# Below this many bytes of input, no program comes near a machine's memory.
-SMALL_INPUT = 2**23
+# Asking the system for its free memory takes longer than a program of fewer bytes runs.
+SMALL_PROGRAM = 2**24
+# Arrays from this many bytes on stay on the device between the calls of one fit.
+LARGE_ARRAY = 2**16
+MOST_PROGRAMS = 256
+ADVICE = 'Use a smaller model, fewer starts=, or search_dtype="float32".'
+
+# By id: a host array, which is held so that its id stays its own, and its copy on the device.
+_Copies = dict[int, tuple[np.ndarray, jax.Array]]
+_resident: contextvars.ContextVar[tuple[_Copies, _Copies] | None] = contextvars.ContextVar(
+    "resident", default=None
+)
+
+
+@contextlib.contextmanager
+def _settled() -> Iterator[None]:
+    """JAX's settings, fixed so that results do not depend on those of the user's program."""
+    with (
+        jax.enable_x64(True),
+        jax.default_prng_impl("threefry2x32"),
+        jax.threefry_partitionable(True),
+        jax.legacy_prng_key("allow"),
+    ):
+        yield
+
+
+class Program(NamedTuple):
+    """A compiled function, its arrays, and the bytes that the compiler plans on each device."""
+
+    executable: Any
+    traced: dict[str, Any]
+    needs: int
+
+    def __call__(self, **changed: Any) -> Any:
+        """The result in NumPy arrays. ``changed`` arguments have the types of the compiled ones."""
+        if self.needs > SMALL_PROGRAM:
+            check_memory(self.needs, free_memory())
+
+        def work() -> tuple[Any, Any]:
+            with _settled():
+                found = self.executable(self.traced | changed)
+                return found, jax.tree.map(_on_host, found)
+
+        with _out_of_memory():
+            found, result = interruptibly(work)
+        if copies := _resident.get():
+            pairs = zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True)
+            large = {id(a): (a, b) for a, b in pairs if _is_large(a) and len(b.devices()) == 1}
+            if large:
+                copies[1].clear()
+                copies[1].update(large)
+        return result
 
 
 def run(function: Callable, *arguments: Any, **keywords: Any) -> Any:
@@ -30,14 +81,63 @@ def run(function: Callable, *arguments: Any, **keywords: Any) -> Any:
     None, strings, Python integers and booleans, functions and plain tuples are static. Floats,
     arrays (``np.int32(3)`` too), dicts and other pytrees are traced, and do not recompile.
     """
+    return compiled(function, *arguments, **keywords)()
+
+
+def compiled(function: Callable, *arguments: Any, **keywords: Any) -> Program:
+    """The call of `run`, ready to be made."""
     static, traced = split(dict(enumerate(arguments)) | keywords)
-    program = _program()
-    with jax.enable_x64(True):
-        if sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(traced)) < SMALL_INPUT:
-            return jax.tree.map(_on_host, program(function, static, traced))
-        compiled = program.lower(function, static, traced).compile()
-        _check_memory(compiled)
-        return jax.tree.map(_on_host, compiled(traced))
+    leaves, structure = jax.tree.flatten(traced)
+    if copies := _resident.get():
+        known = copies[0] | copies[1]
+        leaves = [known[id(leaf)][1] if id(leaf) in known else leaf for leaf in leaves]
+    with _settled(), _out_of_memory():
+        types = tuple(map(_type_of, leaves))
+        context = (jax.config.jax_default_matmul_precision, jax.config.jax_default_device)  # type: ignore[attr-defined]
+        executable, needs = _compile(_program(), function, static, structure, types, context)
+    return Program(executable, jax.tree.unflatten(structure, leaves), needs)
+
+
+def _type_of(leaf: Any) -> tuple:
+    kind = jax.typeof(leaf)
+    sharding = leaf.sharding if getattr(leaf, "committed", False) else None
+    return kind.shape, kind.dtype, kind.weak_type, sharding
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def _compile(
+    program: Any, function: Callable, static: tuple, structure: Any, types: tuple, _: tuple
+) -> tuple[Any, int]:
+    shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=on) for s, d, w, on in types]
+    lowered = program.lower(function, static, structure.unflatten(shapes))
+
+    def work() -> Any:
+        with _settled():
+            return lowered.compile()
+
+    executable = interruptibly(work)
+    if (plan := executable.memory_analysis()) is None:
+        return executable, 0
+    parts = (plan.temp_size_in_bytes, plan.output_size_in_bytes, plan.argument_size_in_bytes)
+    return executable, sum(parts)
+
+
+@contextlib.contextmanager
+def resident(arrays: Any) -> Iterator[None]:
+    """Upload a pytree's large arrays once for all calls within. The latest result stays too."""
+    large = [leaf for leaf in jax.tree.leaves(arrays) if _is_large(leaf)]
+    copies = dict((_resident.get() or [{}])[0])
+    with _settled(), _out_of_memory():
+        copies |= {id(a): (a, jax.device_put(a)) for a in large if id(a) not in copies}
+    token = _resident.set((copies, {}))
+    try:
+        yield
+    finally:
+        _resident.reset(token)
+
+
+def _is_large(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.nbytes >= LARGE_ARRAY
 
 
 def _on_host(array: jax.Array) -> np.ndarray:
@@ -70,39 +170,37 @@ def _call(fixed: tuple[Callable, tuple], traced: dict[str, Any]) -> Any:
 
 @functools.cache
 def _program() -> Any:
-    wanted = QUICK_COMPILATION if jax.default_backend() == "cpu" else {}
-    options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+    options = dict(QUICK_COMPILATION) if jax.default_backend() == "cpu" else {}
+    if not _are_known(options):
+        options = {name: value for name, value in options.items() if _are_known({name: value})}
     return jax.jit(_apply, static_argnums=(0, 1), compiler_options=options or None)
 
 
-def _is_known(option: str, value: Any) -> bool:
-    """Whether this XLA takes the option. They come and go between its releases."""
+def _are_known(options: dict[str, Any]) -> bool:
+    """Whether this XLA takes the options. They come and go between its releases."""
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=options or None).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def free_memory() -> int | None:
-    """The bytes that the default device can still take, if the system tells."""
-    if stats := jax.local_devices()[0].memory_stats():
-        return stats.get("bytes_limit", 0) - stats.get("bytes_in_use", 0) or None
-    try:
-        found = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
-        return int(found[1]) * 1024 if found else None
-    except OSError:
-        known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else None
-
-
-def _check_memory(compiled: Any) -> None:
-    plan, free = compiled.memory_analysis(), free_memory()
-    if plan is None or free is None:
-        return
-    needed = plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes
-    if needed > free:
+def check_memory(needs: int, free: int | None, advice: str = ADVICE) -> None:
+    """Refuse work of more bytes than are free."""
+    if free is not None and needs > free:
         raise InputError(
-            f"This needs {needed / 2**30:.1f} GiB, and the device has {free / 2**30:.1f} GiB free."
-            ' Use fewer starts=, search_dtype="float32", or more devices=.'
+            f"This needs {needs / 2**30:,.2f} GiB, and the device has {free / 2**30:,.2f} GiB free."
+            f" {advice}"
         )
+
+
+@contextlib.contextmanager
+def _out_of_memory() -> Iterator[None]:
+    """Others may take memory after it was checked, and libraries take some outside the plan."""
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        signs = ("resource_exhausted", "out of memory", "bad_alloc")
+        if isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs):
+            raise InputError(f"The device ran out of memory. {ADVICE}") from None
+        raise
