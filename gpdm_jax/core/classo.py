@@ -14,7 +14,8 @@ from jax import Array
 from gpdm_jax.core.fit import ascending
 from gpdm_jax.core.implicit import precision_goal
 from gpdm_jax.core.linalg import diagonal, divide, matvec, negligible, norm, pick, solve
-from gpdm_jax.core.unit_losses import Units
+from gpdm_jax.core.search.floor import floor_of, with_floor
+from gpdm_jax.core.unit_losses import Units, informative
 from gpdm_jax.exceptions import InputError
 
 # Newton's iteration on a unit's distance rises monotonically and converges quadratically.
@@ -129,15 +130,18 @@ def settled(old: Blocks, new: Blocks, units: Units) -> Array:
 def check_regressors(K: int) -> None:
     """Refuse a panel that has no slopes to group."""
     if K == 0:
-        raise InputError("C-Lasso groups units by their slopes, so it needs a regressor.")
+        raise InputError(
+            "C-Lasso groups units by their slopes, so it needs a regressor whose slope differs by"
+            ' group. For common slopes use model="bonhomme_manresa".'
+        )
 
 
-def in_order(centres: Array, groups: Array, used: Array) -> tuple[Array, Array]:
-    """The centres (G, K) sorted by first slope, and the groups renumbered to match.
+def in_order(centres: Array, groups: Array, used: Array, k: int = 0) -> tuple[Array, Array]:
+    """The centres (G, K) sorted by slope ``k``, and the groups renumbered to match.
 
     The blocks' order can decide among local minima, so it must not depend on the search's key.
     """
-    order = ascending(centres[:, 0], used)
+    order = ascending(centres[:, k], used)
     return centres[order], jnp.argsort(order).astype(jnp.int32)[groups]
 
 
@@ -158,12 +162,20 @@ def fused_start(units: Units, centres: Array, groups: Array, used: Array) -> tup
     return Blocks(centres, jnp.where(own[:, None], 0, free)), kappa
 
 
-def classify(blocks: Blocks, units: Units, used: Array) -> Array:
-    """Each unit's nearest centre, shape (N,)."""
+def classify(
+    blocks: Blocks, units: Units, used: Array, least: Array | float | None = None
+) -> Array:
+    """Each unit's nearest centre, shape (N,), as far as the ``least`` size of a group allows."""
     distances = jnp.where(used[:, None], blocks.distances, jnp.inf)
     nearest = distances <= (1 + TIE) * distances.min(0)[None]
     losses = jnp.where(nearest, units.losses(blocks.centres), jnp.inf)
-    return jnp.argmin(losses, 0).astype(jnp.int32)
+    groups = jnp.argmin(losses, 0).astype(jnp.int32)
+    if least is None:
+        return groups
+    counted = (units.weights > 0) & informative(diagonal(units.gram), False)
+    floor = floor_of(least, counted.sum(dtype=jnp.int32), used.sum(dtype=jnp.int32))
+    costs = jax.lax.stop_gradient(units.losses(blocks.centres) * units.weights[None])
+    return with_floor(groups, costs, used, counted, floor)
 
 
 def penalised(

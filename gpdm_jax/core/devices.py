@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from gpdm_jax.core.linalg import einsum
@@ -78,6 +78,15 @@ def batched(function: Callable, devices: Devices, in_turn: bool = False) -> Call
         return jax.tree.map(lambda a: a[:size], _sharded(gathered, devices, P(AXIS), P())(*padded))
 
     return spread
+
+
+def by_rows(pairs: Array, devices: Devices) -> Array:
+    """(..., N, N) values of pairs, with their rows spread over ``devices`` if given."""
+    if (devices := _unless_nested(devices)) is None:
+        return pairs
+    rows = P(*[None] * (pairs.ndim - 2), AXIS, None)
+    sharding = NamedSharding(Mesh(np.array(devices), (AXIS,)), rows)
+    return jax.lax.with_sharding_constraint(pairs, sharding)
 
 
 class Features(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.linalg import divide
-from gpdm_jax.core.moments import residuals
+from gpdm_jax.core.moments import Common, residuals
 from gpdm_jax.core.panel import Cells, membership
 
 Record = TypeVar("Record")
@@ -56,7 +56,7 @@ def no_search() -> SearchReport:
     return SearchReport(*[jnp.int32(0)] * 3)
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[Record]) -> type[Record]:
     """Make a class a frozen dataclass that JAX can trace."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
@@ -74,8 +74,9 @@ class Fit:
         resid: Shape (N, T), zero where unobserved.
         status: A sum of `Status` bits; zero if all is well.
         identified: Which slopes the data determine, shape (G, K). The others are zero.
-        regressors: The regressors with effects and factors projected out, for standard errors:
-            (N, T, K), or (N, T, G, K) where the projection mixes groups.
+        regressors: The regressors with effects and factors projected out, for standard errors,
+            times the roots of any row weights: (N, T, K), or (N, T, G, K) where the projection
+            mixes groups.
         group_parameters: How many effect parameters each group's units share, shape (G,).
         unit_parameters: How many effect parameters each unit has to itself, shape (N,).
         margin: How much each unit's cost would rise in its next best group, shape (N,).
@@ -103,7 +104,9 @@ class Fit:
     @property
     def converged(self) -> Array:
         """Whether every iteration ended by its tolerance, on finite data."""
-        return (self.status & int(Status.ITERATION_LIMIT | Status.INVALID_DATA)) == 0
+        return (
+            self.status & int(Status.ITERATION_LIMIT | Status.INVALID_DATA | Status.SEARCH_FAILED)
+        ) == 0
 
     @property
     def free(self) -> Array:
@@ -113,6 +116,26 @@ class Fit:
     def draw(self) -> dict[str, Array]:
         """What one bootstrap replication contributes: NaN where it estimates nothing."""
         return {"beta": self.beta}
+
+
+@pytree
+class LinearFit(Fit):
+    """A `Fit` of a model that takes further effects. Those that it lacks are None.
+
+    Attributes:
+        alpha: Each group's time effects, shape (G, T); the same path in every row if it is common.
+        counts: Positive in the periods in which the data say something of ``alpha``.
+        levels: The absorbed effects by their codes, shape (F, NT).
+    """
+
+    alpha: Array | None = dataclasses.field(default=None, kw_only=True)
+    counts: Array | None = dataclasses.field(default=None, kw_only=True)
+    levels: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    def draw(self) -> dict[str, Array]:
+        if self.alpha is None or self.counts is None:
+            return super().draw()
+        return {"beta": self.beta, "alpha": jnp.where(self.counts > 0, self.alpha, jnp.nan)}
 
 
 def also_by_group(*members: str) -> dict[str, tuple[str, ...]]:
@@ -143,9 +166,15 @@ def tuning_status(constant: Array) -> Array:
     return bit_if(Status.INVALID_DATA, ~((constant >= 0) & (constant < jnp.inf)))
 
 
+def rows_by_label(fit: Fit, labels: str) -> dict[str, Array]:
+    """The members that the fit has whose first axis runs over the labels."""
+    found = {name: getattr(fit, name) for name in fit.labelled[labels]}
+    return {name: rows for name, rows in found.items() if rows is not None}
+
+
 def relabel(fit: F, order: Array, labels: str = "groups") -> F:
     """The same fit, in which the group that was ``order[g]`` is now g."""
-    moved = {name: getattr(fit, name)[order] for name in fit.labelled[labels]}
+    moved: dict[str, Any] = {name: rows[order] for name, rows in rows_by_label(fit, labels).items()}
     renamed = jnp.argmax(getattr(fit, labels)[None] == order[:, None], 0).astype(jnp.int32)
     if labels == "groups" and fit.regressors.ndim == 4:
         moved["regressors"] = fit.regressors[:, :, order]
@@ -158,14 +187,14 @@ def ascending(values: Array, used: Array) -> Array:
     return jnp.argsort(jnp.where(used, jax.lax.stop_gradient(values), jnp.inf)).astype(jnp.int32)
 
 
-def ordered(fit: F, cells: Cells, common: bool) -> F:
-    """The fit with its groups ordered by first slope, or by mean effect under common slopes."""
+def ordered(fit: F, cells: Cells, common: Common) -> F:
+    """The fit with its groups ordered by their first own slope, or else by their mean effect."""
     G = fit.beta.shape[0]
     members = membership(fit.groups, G, cells.weights)
     nobs = jnp.sum(members * cells.observed.sum(1)[None], 1)
-    if common or fit.beta.size == 0:
-        effects = residuals(cells.z, fit.beta[fit.groups]).sum(1)
+    if common is True or fit.beta.size == 0:
+        effects = cells.unscaled(residuals(cells.z, fit.beta[fit.groups])).sum(1)
         values = divide(jnp.sum(members * effects[None], 1), nobs)
     else:
-        values = fit.beta.reshape(G, -1)[:, 0]
+        values = fit.beta.reshape(G, -1)[:, common.index(False) if isinstance(common, tuple) else 0]
     return relabel(fit, ascending(values, nobs > 0))

@@ -14,7 +14,6 @@ from gpdm_jax.core.moments import (
     Common,
     UnitMoments,
     pack,
-    least_squares,
     quadratic_form,
     residual_weights,
     slopes_from,
@@ -37,7 +36,7 @@ def centred(cells: Cells, entity_effects: bool) -> Cells:
     z = cells.z
     if entity_effects:
         z = cells.within(z)
-    z = cells.masked(z - divide(z.sum(0), cells.observed.sum(0)[:, None])[None])
+    z = z - cells.masked(divide(cells.masked(z).sum(0), cells.mass.sum(0)[:, None])[None])
     return cells._replace(z=cells.within(z) if entity_effects else z)
 
 
@@ -56,7 +55,9 @@ def time_effects(
     if not entity_effects or cells.mask is None:
         return sums * divide(1, counts)[None]
     # α too is demeaned over each unit's own periods, which couples the periods.
-    mask, T = cells.mask, cells.shape[1]
+    mask, (N, T, _) = cells.mass, cells.shape
+    if N < T:
+        return _by_unit_levels(sums, counts, members, mask)
     share = mask * divide(1, mask.sum(1))[:, None]
     if T <= SHORT_PANEL:
         coupling = einsum("gn,nts->gts", members, share[:, :, None] * mask[:, None])
@@ -68,6 +69,17 @@ def time_effects(
     return solve_singular(normal + level, sums.T).T
 
 
+def _by_unit_levels(sums: Array, counts: Array, members: Array, mass: Array) -> Array:
+    """The coupled `time_effects` by an N × N system, in each unit's mean of its group's path."""
+    inverse, lengths = divide(1, counts), members * mass.sum(1)[None]
+    links = einsum("nt,tg,mt->gnm", mass, inverse, mass) * members[:, :, None] * members[:, None]
+    normal = lengths[:, :, None] * jnp.eye(len(mass), dtype=mass.dtype)[None] - links
+    level = divide(lengths[:, :, None] * lengths[:, None], lengths.sum(1)[:, None, None])
+    target = einsum("nt,ctg->gnc", mass, sums * inverse[None]) * members[..., None]
+    means = solve_singular(normal + level, target) * members[..., None]
+    return (sums + einsum("nt,gnc->ctg", mass, means)) * inverse[None]
+
+
 class PathFeatures(NamedTuple):
     """The search's two products for any model in which a group has slopes and a path over time."""
 
@@ -76,23 +88,27 @@ class PathFeatures(NamedTuple):
     moments: UnitMoments
     stacked: Features
 
+    def sums(self, members: Array) -> tuple[Array, Array, Array]:
+        """Each group's Z′Z (C, C, G), totals by period (C, T, G) and weight (T or 1, G)."""
+        _, T, K = self.cells.shape
+        splits = np.cumsum([len(self.moments.gram), len(self.moments.series)])
+        gram, sums, counts = jnp.split(self.stacked.total(members), splits)
+        return unpack(gram), sums.reshape(K + 1, T, -1), counts
+
     def totals(self, members: Array) -> tuple[Array, Array, Array, Array]:
         """What a (G, N) membership says of the C variables.
 
         Returns their time effects (C, T, G), the Z′Z that those leave (C, C, G), their sums of
         squares before that (C, G), and the weight observed (T or 1, G).
         """
-        _, T, K = self.cells.shape
-        splits = np.cumsum([len(self.moments.gram), len(self.moments.series)])
-        gram, sums, counts = jnp.split(self.stacked.total(members), splits)
-        gram, sums = unpack(gram), sums.reshape(K + 1, T, -1)
+        gram, sums, counts = self.sums(members)
         means = time_effects(sums, counts, members, self.cells, self.entity_effects)
         return means, gram - jnp.sum(sums[:, None] * means[None], 2), diagonal(gram), counts
 
     def costs(self, beta: Array, paths: Array) -> Array:
-        """Each unit's cost (G, N) under (K, G) slopes and the variables' (C, T, G) paths."""
+        """Each unit's cost (G, N) under (K, G) slopes, and α (T, G) or the variables' (C, T, G)."""
         b, mask, balanced = residual_weights(beta), self.moments.mask, self.cells.mask is None
-        alpha = jnp.sum(paths * b[:, None], 0)
+        alpha = paths if paths.ndim == 2 else jnp.sum(paths * b[:, None], 0)
         cross = (-2 * b[:, None] * alpha[None]).reshape(-1, b.shape[1])
         squares = jnp.sum(alpha**2, 0, keepdims=True) if balanced else alpha**2
         costs = self.stacked.score(jnp.concatenate([quadratic_form(b), cross, squares]))
@@ -172,18 +188,16 @@ class GroupEffects(NamedTuple):
 
 def project_effects(cells: Cells, groups: Array, G: int, entity_effects: bool) -> GroupEffects:
     """Regress every variable on the group time effects, and on the unit effects if asked."""
-    z = cells.within(cells.z) if entity_effects else cells.z
-    members = membership(groups, G, cells.weights)
-    sums, counts = einsum("gn,ntc->gtc", members, z).T, einsum("gn,nt->tg", members, cells.observed)
+
+    def within(values: Array) -> Array:
+        return (
+            values - cells.masked(cells.unit_means(values)[:, None]) if entity_effects else values
+        )
+
+    z, members = within(cells.z), membership(groups, G, cells.weights)
+    sums, counts = (
+        einsum("gn,ntc->gtc", members, cells.masked(z)).T,
+        einsum("gn,nt->tg", members, cells.mass),
+    )
     effects = time_effects(sums, counts, members, cells, entity_effects).T
-    fitted = cells.masked(effects[groups])
-    return GroupEffects(effects, z - (cells.within(fitted) if entity_effects else fitted))
-
-
-def fit_slopes(
-    cells: Cells, groups: Array, G: int, common: Common, entity_effects: bool
-) -> tuple[Array, Array, Array]:
-    """Slopes (G, K), which are identified, and the projected data (N, T, C), for given groups."""
-    projected = project_effects(cells, groups, G, entity_effects).projected
-    members = membership(groups, G, cells.weights)
-    return *least_squares(projected, cells.z, members, common), projected
+    return GroupEffects(effects, z - within(cells.masked(effects[groups])))

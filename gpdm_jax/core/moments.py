@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpdm_jax.core.checks import whole
 from gpdm_jax.core.linalg import diagonal, einsum, solve
 from gpdm_jax.core.panel import Cells
+from gpdm_jax.exceptions import InputError
 
 # Which slopes all groups share: all, none, or one flag for each.
 Common = bool | tuple[bool, ...]
@@ -68,6 +70,53 @@ def shared_terms(common: Common, K: int) -> tuple[bool, ...]:
     return common if isinstance(common, tuple) else (bool(common),) * K
 
 
+def common_of(heterogeneous_beta: bool | tuple[int, ...], K: int) -> Common:
+    """`Common` from a flag, or from the positions of the slopes that differ by group."""
+    if not isinstance(heterogeneous_beta, tuple):
+        return not heterogeneous_beta
+    own = [whole("A position in heterogeneous_beta", k, 0) for k in heterogeneous_beta]
+    if max(own, default=-1) >= K:
+        raise InputError(f"heterogeneous_beta has position {max(own)}, and there are {K} slopes.")
+    common = tuple(k not in own for k in range(K))
+    return common if len(set(common)) > 1 else all(common)
+
+
+def ties(common: Common, G: int, K: int) -> np.ndarray:
+    """Which free slope each of the G·K is, as zeros and ones of shape (P, G·K)."""
+    shared = np.array(shared_terms(common, K), bool)
+    names = np.where(shared, np.arange(K), np.arange(G * K).reshape(G, K)).ravel()
+    return np.unique(names)[:, None] == names[None]
+
+
+def own_terms(common: Common, K: int) -> np.ndarray:
+    """The positions of the slopes that differ by group."""
+    return np.flatnonzero(np.logical_not(shared_terms(common, K)))
+
+
+def with_shared(own: Array, beta: Array, common: Common) -> Array:
+    """Values (..., K) for all slopes, from those for the groups' own and the (G, K) slopes."""
+    K = beta.shape[1]
+    return jnp.broadcast_to(beta[0], (*own.shape[:-1], K)).at[..., own_terms(common, K)].set(own)
+
+
+def by_group(values: Array, groups: Array, G: int) -> Array:
+    """(N, T, K) values as one set of columns for each group, shape (N, T, G·K)."""
+    own = groups[:, None] == jnp.arange(G, dtype=groups.dtype)[None]
+    return jnp.where(own[:, None, :, None], values[:, :, None], 0).reshape(*values.shape[:2], -1)
+
+
+def tied_slopes(gram: Array, before: Array, common: Common, G: int) -> tuple[Array, Array]:
+    """Slopes (G, K) and which are identified, from the Z′Z of y and the columns of `by_group`."""
+    tied = ties(common, G, (len(gram) - 1) // G)
+    names, xx, xy = np.nonzero(tied.T)[1], gram[1:, 1:], gram[1:, :1]
+    if common is not False:
+        tied = tied.astype(gram.dtype)
+        xx, xy = einsum("pa,ab,qb->pq", tied, xx, tied), einsum("pa,ac->pc", tied, xy)
+        before = einsum("pa,a->p", tied, before)
+    beta, identified = solve(xx, xy, before)
+    return beta[names, 0].reshape(G, -1), identified[names].reshape(G, -1)
+
+
 def pool(totals: Array, common: bool) -> Array:
     """Group totals (..., G), or under common slopes their sum in every group's place."""
     return jnp.broadcast_to(totals.sum(-1, keepdims=True), totals.shape) if common else totals
@@ -120,8 +169,8 @@ class UnitMoments(NamedTuple):
 
     Attributes:
         gram: Packed Zᵢ′Zᵢ, shape (C(C+1)/2, N).
-        series: Zᵢ, shape (C·T, N), variable by variable.
-        mask: Shape (T, N), or one row of ones for a balanced panel.
+        series: Zᵢ with each cell times its weight, shape (C·T, N), variable by variable.
+        mask: The cells' weights, shape (T, N), or one row of ones for a balanced panel.
     """
 
     gram: Array
@@ -132,5 +181,5 @@ class UnitMoments(NamedTuple):
 def unit_moments(cells: Cells) -> UnitMoments:
     """The features of every unit."""
     N = cells.shape[0]
-    mask = jnp.ones((1, N), cells.z.dtype) if cells.mask is None else cells.mask.T
-    return UnitMoments(pack(unit_grams(cells.z)), cells.z.T.reshape(-1, N), mask)
+    mask = jnp.ones((1, N), cells.z.dtype) if cells.mask is None else cells.mass.T
+    return UnitMoments(pack(unit_grams(cells.z)), cells.masked(cells.z).T.reshape(-1, N), mask)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.linalg import divide
 from gpdm_jax.exceptions import InputError
 
 
@@ -19,6 +20,9 @@ class Panel(NamedTuple):
             The other cells may hold anything, NaN included.
         weights: Non-negative unit weights, shape (N,). A weight of 2 is the unit repeated.
         instruments: Instruments for the GMM estimators, shape (N, T, Q).
+        row_weights: A positive weight for each cell's squared residual, shape (N, T).
+        absorbed: Each cell's level of F further effects that all groups share, as integers from 0
+            to NT − 1, shape (N, T, F).
     """
 
     y: Array
@@ -26,20 +30,25 @@ class Panel(NamedTuple):
     mask: Array | None = None
     weights: Array | None = None
     instruments: Array | None = None
+    row_weights: Array | None = None
+    absorbed: Array | None = None
 
 
 class Cells(NamedTuple):
     """A checked panel in the form that the estimators compute with.
 
     Attributes:
-        z: The outcome, then the regressors, shape (N, T, 1 + K); zero where unobserved.
-        mask: One where observed and zero elsewhere, shape (N, T); None if balanced.
+        z: The outcome, then the regressors, shape (N, T, 1 + K), times ``mask``.
+        mask: The root of each cell's weight, so one by default and zero where unobserved, shape
+            (N, T). None if all are one.
         weights: Shape (N,).
+        absorbed: As in `Panel`.
     """
 
     z: Array
     mask: Array | None
     weights: Array
+    absorbed: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -49,8 +58,13 @@ class Cells(NamedTuple):
 
     @property
     def observed(self) -> Array:
-        """The mask, spelt out for a balanced panel too."""
-        return jnp.ones(self.z.shape[:2], self.z.dtype) if self.mask is None else self.mask
+        """One where a cell is observed and zero elsewhere, shape (N, T)."""
+        return (self.mass > 0).astype(self.z.dtype)
+
+    @property
+    def mass(self) -> Array:
+        """Each cell's weight, shape (N, T)."""
+        return jnp.ones(self.z.shape[:2], self.z.dtype) if self.mask is None else self.mask**2
 
     @property
     def nobs(self) -> Array:
@@ -62,16 +76,24 @@ class Cells(NamedTuple):
         return jnp.sum(self.weights * values.sum(1))
 
     def masked(self, values: Array) -> Array:
-        """(N, T, C) values with zeros in the unobserved cells."""
+        """(N, T, C) values on the scale of ``z``: times the mask."""
         return values if self.mask is None else values * self.mask[..., None]
+
+    def scaled(self, values: Array) -> Array:
+        """`masked` for (N, T) values."""
+        return values if self.mask is None else values * self.mask
+
+    def unscaled(self, values: Array) -> Array:
+        """The inverse of `scaled`, with zeros in the unobserved cells."""
+        return values if self.mask is None else divide(values, self.mask)
 
     def unit_means(self, values: Array) -> Array:
         """Means of masked (N, T, C) values over each unit's own periods, shape (N, C)."""
-        return values.sum(1) / jnp.maximum(self.observed.sum(1), 1)[:, None]
+        return divide(self.masked(values).sum(1), self.mass.sum(1)[:, None])
 
     def within(self, values: Array) -> Array:
         """Masked (N, T, C) values less their unit means."""
-        rest = self.masked(values - self.unit_means(values)[:, None])
+        rest = values - self.masked(self.unit_means(values)[:, None])
         # What a constant leaves is rounding error, which must not pass for variation.
         floor = (8 * jnp.finfo(values.dtype).eps) ** 2 * jnp.sum(values**2, 1, keepdims=True)
         noise = jnp.where(jnp.sum(rest**2, 1, keepdims=True) <= floor, rest, 0)
@@ -89,7 +111,7 @@ class Cells(NamedTuple):
 
     def restricted(self, mask: Array) -> "Cells":
         """The cells that ``mask`` keeps."""
-        return Cells(self.z * mask[..., None], mask, self.weights)
+        return self._replace(z=self.z * mask[..., None], mask=self.scaled(mask))
 
     def of_units(self, units: Array, weights: Array) -> "Cells":
         """The cells of the units at some positions, with new weights."""
@@ -97,7 +119,23 @@ class Cells(NamedTuple):
 
     def frozen(self, dtype: str | None = None) -> "Cells":
         """A copy that gradients do not reach, for a search, in ``dtype`` if given."""
-        return jax.tree.map(lambda a: jax.lax.stop_gradient(a).astype(dtype or a.dtype), self)
+        floats = jax.lax.stop_gradient(self._replace(absorbed=None))
+        floats = jax.tree.map(lambda a: a.astype(dtype or a.dtype), floats)
+        return floats._replace(absorbed=self.absorbed)
+
+    def coarse(self, dtype: str | None, alike: bool = False) -> tuple["Cells", Array]:
+        """`frozen`, with each variable divided by its size before any cast; and those sizes (C,).
+
+        Squares of values that float64 holds with ease can overflow or vanish in float32. With
+        ``alike`` all are divided by the outcome's size, which leaves the slopes as they are.
+        """
+        z = jax.lax.stop_gradient(self.z)
+        if dtype is None or dtype == z.dtype.name:
+            return self.frozen(), jnp.ones(z.shape[2], z.dtype)
+        sizes = jnp.abs(z).max((0, 1))
+        sizes = jnp.where(sizes > 0, 2 ** jnp.round(jnp.log2(sizes)), 1)
+        sizes = jnp.full_like(sizes, sizes[0]) if alike else sizes
+        return self._replace(z=z / sizes[None, None]).frozen(dtype), sizes
 
 
 def cells_of(panel: Panel) -> Cells:
@@ -111,17 +149,34 @@ def cells_of(panel: Panel) -> Cells:
     x = jnp.zeros((N, T, 0), y.dtype) if panel.x is None else jnp.asarray(panel.x)
     if x.ndim != 3 or x.shape[:2] != (N, T):
         raise InputError(f"x must have shape ({N}, {T}, K) to match y, not {x.shape}.")
-    for name, value, shape in (("mask", panel.mask, (N, T)), ("weights", panel.weights, (N,))):
+    shapes = {"mask": (N, T), "weights": (N,), "row_weights": (N, T)}
+    if panel.absorbed is not None:
+        shapes["absorbed"] = (N, T, jnp.shape(panel.absorbed)[-1])
+    for name, shape in shapes.items():
+        value = getattr(panel, name)
         if value is not None and jnp.shape(value) != shape:
             raise InputError(f"{name} must have shape {shape} to match y, not {jnp.shape(value)}.")
 
     dtype = jnp.result_type(y, x, float)
     z = jnp.concatenate([y.astype(dtype)[..., None], x.astype(dtype)], axis=2)
     weights = jnp.ones(N, dtype) if panel.weights is None else jnp.asarray(panel.weights, dtype)
-    if panel.mask is None:
-        return Cells(z, None, weights)
-    mask = jnp.asarray(panel.mask, bool)
-    return Cells(jnp.where(mask[..., None], z, 0), mask.astype(dtype), weights)
+    absorbed = None if panel.absorbed is None else jnp.asarray(panel.absorbed, jnp.int32)
+    if panel.mask is None and panel.row_weights is None:
+        return Cells(z, None, weights, absorbed)
+    seen = jnp.ones((N, T), bool) if panel.mask is None else jnp.asarray(panel.mask, bool)
+    z, mask = jnp.where(seen[..., None], z, 0), seen.astype(dtype)
+    if panel.row_weights is not None:
+        mask *= jnp.sqrt(jnp.where(seen, jnp.asarray(panel.row_weights, dtype), 1))
+        z *= mask[..., None]
+    absorbed = None if absorbed is None else jnp.where(seen[..., None], absorbed, 0)
+    return Cells(z, mask, weights, absorbed)
+
+
+def refuse_parts(panel: Panel, model: str, *parts: str) -> None:
+    """Refuse the members of the panel that a model has no use for."""
+    for part in parts:
+        if getattr(panel, part, None) is not None:
+            raise InputError(f"{model} takes no {part}. Use bonhomme_manresa, which does.")
 
 
 def membership(groups: Array, G: int, weights: Array) -> Array:

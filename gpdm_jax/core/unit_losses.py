@@ -11,6 +11,7 @@ from gpdm_jax.core.exchange import MOST_REGRESSORS, move_gains
 from gpdm_jax.core.linalg import diagonal, divide, matvec
 from gpdm_jax.core.moments import (
     Common,
+    own_terms,
     pack,
     quadratic_form,
     residual_weights,
@@ -61,18 +62,20 @@ def units_of(gram: Array, weights: Array) -> Units:
     return Units(gram, weights, values, vectors)
 
 
-def slopes_problem(grams: Array, weights: Array, T: int, devices: Devices = None) -> Problem:
+def slopes_problem(
+    grams: Array, weights: Array, T: int, devices: Devices = None, common: Common = False
+) -> Problem:
     """The search's view of units whose cost is b′(gram)b, with grams of shape (1 + K, 1 + K, N)."""
     packed = features(pack(grams), devices)
 
     def step(members: Array, _: None) -> tuple[Array, float, None]:
-        beta = slopes_from(unpack(packed.total(members)), common=False)[0]
+        beta = slopes_from(unpack(packed.total(members)), common)[0]
         return packed.score(quadratic_form(residual_weights(beta))), 0.0, None
 
     def gains(members: Array, groups: Array, _: None) -> Array:
-        return own_gains(grams, unpack(packed.total(members)), weights, groups, False)
+        return own_gains(grams, unpack(packed.total(members)), weights, groups, common)
 
-    K, squares = len(grams) - 1, diagonal(grams)
+    K = len(grams) - 1
     return Problem(
         step,
         weights,
@@ -80,8 +83,13 @@ def slopes_problem(grams: Array, weights: Array, T: int, devices: Devices = None
         T,
         leverage=min(1.0, K / T),
         gains=gains if K <= MOST_REGRESSORS else None,
-        informative=(squares[1:] > 0).any(0),
+        informative=informative(diagonal(grams), common),
     )
+
+
+def informative(squares: Array, common: Common) -> Array:
+    """Which units' groups matter, from their sums of squares (1 + K, N): those with variation."""
+    return (squares[1 + own_terms(common, len(squares) - 1)] > 0).any(0)
 
 
 def own_gains(grams: Array, totals: Array, weights: Array, groups: Array, common: Common) -> Array:

@@ -4,17 +4,25 @@ The lassos group units on a quadratic loss for each unit, and then fit each grou
 the one place where those steps differ with and without instruments.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core import gmm
 from gpdm_jax.core.fit import Status, bit_if
+from gpdm_jax.core.instrumenting import Instruments
 from gpdm_jax.core.jackknife import jackknife
-from gpdm_jax.core.linalg import divide
-from gpdm_jax.core.moments import least_squares, residuals, unit_grams
-from gpdm_jax.core.panel import Cells, Panel
+from gpdm_jax.core.linalg import diagonal, divide
+from gpdm_jax.core.moments import least_squares, residuals, unit_effects, unit_grams
+from gpdm_jax.core.panel import Cells, Panel, membership
+from gpdm_jax.core.specification import Solution, Specification, linear_fit, net_of_shared
+from gpdm_jax.exceptions import InputError
+
+# How often the groups are found, each time net of what the last ones share.
+PASSES = 2
 
 
 class Within(NamedTuple):
@@ -61,6 +69,30 @@ class Within(NamedTuple):
         beta, identified = refit(self.cells)
         return jackknife(refit, self.cells, beta, identified) if debias else (beta, identified)
 
+    def members(self, raw: Cells, groups: Array, G: int, debias: bool) -> dict[str, Any]:
+        """What the slopes on given groups settle of a fit."""
+        members = membership(groups, G, raw.weights)
+        beta, identified = self.slopes(members, debias)
+        resid = residuals(self.cells.z, beta[groups])
+        return {
+            "beta": beta,
+            "identified": identified,
+            "resid": raw.unscaled(resid),
+            "ssr": raw.total(resid**2),
+            "regressors": self.regressors(members, groups),
+            "group_parameters": jnp.zeros(G, beta.dtype),
+            "eta": unit_effects(raw, beta[groups]),
+        }
+
+    def coarse_grams(self, dtype: str | None) -> tuple[Array, Array, Array]:
+        """`grams` and the weights for a search, scaled before any cast; and the loss's scale."""
+        grams, weights = jax.lax.stop_gradient((self.grams(), self.cells.weights))
+        if dtype is None:
+            return grams, weights, jnp.ones((), grams.dtype)
+        sizes = jnp.sqrt(diagonal(grams).max(1))
+        grams = divide(grams, jnp.outer(sizes, sizes)[..., None])
+        return grams.astype(dtype), weights.astype(dtype), sizes[0] ** 2
+
     def regressors(self, members: Array, groups: Array) -> Array:
         """The regressors for standard errors, shape (N, T, K)."""
         if self.instruments is None:
@@ -75,11 +107,41 @@ class Within(NamedTuple):
         return divide(cells.total(resid**2), cells.total(self.ends))
 
     @property
+    def differenced(self) -> Instruments | None:
+        """The instruments for a `linear_fit`."""
+        return None if self.instruments is None else Instruments(self.instruments, True)
+
+    def net(self, solution: Solution, groups: Array, spec: Specification) -> "Within":
+        """The panel that is left to the groups' own slopes by the rest of a solution."""
+        return self._replace(cells=net_of_shared(self.cells, solution, groups, spec))
+
+    @property
     def status(self) -> Array | int:
         """The `Status` bit for an instrument that is not finite where it is used."""
         if self.instruments is None:
             return 0
         return bit_if(Status.INVALID_DATA, ~jnp.isfinite(self.instruments).all())
+
+
+def is_plain(cells: Cells, spec: Specification) -> bool:
+    """Whether the groups share no parameter, and have no effects but their units'."""
+    return spec.common is False and spec.time_effects is False and cells.absorbed is None
+
+
+def alternated(whole: Within, spec: Specification, G: int, grouped: Callable[[Within], Any]) -> Any:
+    """The last result of grouping units and fitting what the groups share in turn.
+
+    It is for groupings whose loss has no place for shared parameters. The first are pooled.
+    """
+    whole = jax.lax.stop_gradient(whole)
+
+    def turn(groups: Array, _: None) -> tuple[Array, Any]:
+        solution = linear_fit(whole.cells, groups, G, spec, whole.differenced)
+        found = grouped(whole.net(solution, groups, spec))
+        return found.groups, found
+
+    turns = jax.lax.scan(turn, jnp.zeros(whole.cells.shape[0], jnp.int32), length=PASSES)[1]
+    return jax.tree.map(lambda a: a[-1], turns)
 
 
 def within_of(
@@ -89,6 +151,11 @@ def within_of(
     instruments = panel.instruments if instruments is None else instruments
     if instruments is None:
         return Within(raw.demeaned(), raw.observed)
+    if panel.row_weights is not None or panel.absorbed is not None:
+        raise InputError(
+            "GMM on first differences takes no row weights or absorbed effects, since a difference"
+            " spans two rows. Use bonhomme_manresa, whose 2SLS takes both."
+        )
     ends = gmm.has_predecessor(raw, times)
     z = jnp.where(ends[..., None] > 0, gmm.checked(instruments, raw), 0)
     return Within(raw.demeaned(), ends, z)

@@ -2,44 +2,50 @@
 
     y_it = x_it′β_g + α_gt (+ η_i) + ε_it,    g = the group of unit i
 
-The slopes, the effects and the groups minimise the sum of squared residuals.
+The slopes, the effects and the groups minimise the sum of squared residuals. With instruments the
+groups minimise it on the first stage's fitted values (Choi and Okui 2024), and 2SLS on those groups
+gives the slopes.
 """
 
+import dataclasses
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpdm_jax.core.fit import Fit, also_by_group, ordered, pytree, status_of
-from gpdm_jax.core.group_effects import (
-    centred,
-    fit_slopes,
-    group_effects_problem,
-    project_effects,
-)
-from gpdm_jax.core.jackknife import jackknife, wants_jackknife
-from gpdm_jax.core.linalg import einsum
-from gpdm_jax.core.moments import residuals
+from gpdm_jax.core.fit import Fit, Status, also_by_group, bit_if, ordered, pytree, status_of
+from gpdm_jax.core.instrumenting import Instruments, in_levels
+from gpdm_jax.core.jackknife import wants_jackknife
+from gpdm_jax.core.linear_search import find_groups
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.core.search import Partition, Problem, Search, find_partition
+from gpdm_jax.core.search import Partition, Search, search_with
+from gpdm_jax.core.specification import (
+    Specification,
+    first_stage,
+    linear_fit,
+    near_zero,
+    specification_of,
+)
 
 
 @pytree
 class BonhommeManresaFit(Fit):
-    """A `Fit` whose objective is the sum of squared residuals.
+    """A `Fit` whose objective is the sum of squared residuals; with instruments, on x̂.
 
     Attributes:
-        alpha: Group time effects, shape (G, T). With unit effects, each row averages zero over
-            its group's observations.
+        alpha: Each group's time effects with its intercept, shape (G, T). With unit effects, a
+            path averages zero over the observations that it rests on.
         counts: The weight observed by group and period, shape (G, T). Where it is zero, the
             data say nothing of ``alpha``.
         eta: Unit effects, shape (N,); zeros without them.
+        levels: The absorbed effects by their codes, shape (F, NT); None without them.
     """
 
     alpha: Array
     counts: Array
     eta: Array
+    levels: Array | None = dataclasses.field(default=None, kw_only=True)
 
     labelled = also_by_group("alpha", "counts")
 
@@ -47,47 +53,64 @@ class BonhommeManresaFit(Fit):
         return {"beta": self.beta, "alpha": jnp.where(self.counts > 0, self.alpha, jnp.nan)}
 
 
-@partial(jax.jit, static_argnames=("G", "heterogeneous_beta", "entity_effects", "bias_correction"))
+@partial(
+    jax.jit,
+    static_argnames=(
+        "G",
+        "heterogeneous_beta",
+        "entity_effects",
+        "time_effects",
+        "bias_correction",
+    ),
+)
 def bonhomme_manresa(
     panel: Panel,
     G: int,
     *,
     key: Array | None = None,
-    heterogeneous_beta: bool = True,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
     entity_effects: bool = False,
+    time_effects: str | bool = "group",
     bias_correction: str | None = None,
+    instruments: Array | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> BonhommeManresaFit:
     """Fit grouped fixed effects. With no regressors, this is k-means on the units' paths.
 
     Args:
-        panel: The data.
+        panel: The data, with any row weights and absorbed effects.
         G: The number of groups.
         key: The search's random key; seed 0 by default.
-        heterogeneous_beta: Slopes for each group, or common slopes.
+        heterogeneous_beta: Slopes for each group, common slopes, or a tuple of the positions of
+            those that differ by group.
         entity_effects: Whether each unit has an effect of its own as well.
+        time_effects: "group" for a path for each group, True for one path, or False.
         bias_correction: "jackknife" for the half-panel jackknife on the estimated groups.
+        instruments: Shape (N, T, Q), with the exogenous regressors; the panel's by default.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, common = search or Search(), not heterogeneous_beta
-    cells = cells_of(panel)
-    N, coarse = cells.shape[0], centred(cells, entity_effects).frozen(search.dtype)
-    problem = group_effects_problem(coarse, common, entity_effects, search.unit_devices(N))
-
-    def on_sample(units: Array, weights: Array) -> Problem:
-        return group_effects_problem(coarse.of_units(units, weights), common, entity_effects)
-
-    partition = find_partition(
-        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
-    )
-    fit = fit_given_groups(
-        cells, partition, G, active, common, entity_effects, wants_jackknife(bias_correction)
-    )
-    return fit if groups is not None else ordered(fit, cells, common)
+    search, cells = search_with(search, min_group_size), cells_of(panel)
+    spec = specification_of(cells, heterogeneous_beta, entity_effects, time_effects)
+    instruments = panel.instruments if instruments is None else instruments
+    used = None if instruments is None else in_levels(cells, instruments)
+    searched = cells if used is None else first_stage(cells, spec, used)
+    partition = find_groups(searched, spec, G, key, search, groups, active)
+    debias = wants_jackknife(bias_correction)
+    fit = fit_given_groups(cells, partition, G, active, spec, used, debias)
+    least, status = fit.ssr, fit.status
+    if used is not None or (debias and partition.objective is not None):
+        least = cells.total(linear_fit(searched, partition.groups, G, spec).resid ** 2)
+    if used is not None:
+        status |= bit_if(Status.INVALID_DATA, ~jnp.isfinite(used.z).all())
+    status |= partition.status(least, cells.total(near_zero(cells, spec).z[..., 0] ** 2))
+    fit = dataclasses.replace(fit, status=status, objective=fit.ssr if used is None else least)
+    return fit if groups is not None else ordered(fit, cells, spec.common)
 
 
 def fit_given_groups(
@@ -95,40 +118,20 @@ def fit_given_groups(
     partition: Partition,
     G: int,
     active: Array | int | None,
-    common: bool,
-    entity_effects: bool,
+    spec: Specification,
+    instruments: Instruments | None = None,
     debias: bool = False,
 ) -> BonhommeManresaFit:
-    """Least squares on the partition's groups, computed from residuals rather than moments."""
-    groups = partition.groups
-    refit = partial(fit_slopes, groups=groups, G=G, common=common, entity_effects=entity_effects)
-    near_zero = centred(cells, entity_effects)
-    beta, identified, projected = refit(near_zero)
-    if debias:
-        beta, identified = jackknife(lambda half: refit(half)[:2], near_zero, beta, identified)
-    resid = residuals(projected, beta[groups])
-
-    effects = residuals(cells.z, beta[groups])[..., None]
-    alpha = project_effects(cells._replace(z=effects), groups, G, entity_effects).effects
-    eta = cells.unit_means(effects - cells.masked(alpha[groups]))[:, 0]
-    members = membership(groups, G, cells.weights)
-    counts = einsum("gn,nt->gt", members, cells.observed)
-    periods = (counts > 0).sum(1).astype(beta.dtype)
-    ssr = cells.total(resid**2)
+    """The fit on the partition's groups."""
+    found = linear_fit(cells, partition.groups, G, spec, instruments, debias)
+    members, ssr = membership(partition.groups, G, cells.weights), cells.total(found.resid**2)
+    done = partition.converged & found.converged
     return BonhommeManresaFit(
-        beta=beta,
-        groups=groups,
+        **found.members(cells),
+        groups=partition.groups,
         objective=ssr,
-        ssr=ssr,
-        resid=resid,
-        status=status_of(cells, members, active, identified, partition.converged),
-        identified=identified,
-        regressors=projected[..., 1:],
-        group_parameters=jnp.maximum(periods - int(entity_effects), 0),
-        unit_parameters=jnp.full_like(eta, int(entity_effects)),
-        margin=partition.margin.astype(beta.dtype),
+        status=status_of(cells, members, active, found.identified, done),
+        unit_parameters=jnp.full_like(found.eta, int(spec.entity_effects)),
+        margin=partition.margin.astype(ssr.dtype),
         search=partition.report,
-        alpha=alpha[..., 0],
-        counts=counts,
-        eta=eta if entity_effects else jnp.zeros_like(eta),
     )

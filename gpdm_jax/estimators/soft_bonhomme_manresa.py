@@ -27,9 +27,11 @@ from gpdm_jax.core.fit import (
 from gpdm_jax.core.group_effects import centred, group_effects_problem
 from gpdm_jax.core.implicit import fixed_point, precision_goal
 from gpdm_jax.core.linalg import divide
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.core.search import Search, find_partition
+from gpdm_jax.core.linear_search import find_groups
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.search import Search
 from gpdm_jax.core.search.descent import own_and_rival
+from gpdm_jax.core.specification import Specification
 from gpdm_jax.estimators.bonhomme_manresa import BonhommeManresaFit, fit_given_groups
 
 
@@ -80,12 +82,11 @@ def soft_bonhomme_manresa(
     """
     search, common = search or Search(), not heterogeneous_beta
     cells = cells_of(panel)
+    refuse_parts(panel, "soft_bonhomme_manresa", "row_weights", "absorbed")
     N, dtype = cells.shape[0], cells.z.dtype
     near_zero = centred(cells, entity_effects)
-    problem = group_effects_problem(
-        near_zero.frozen(search.dtype), common, entity_effects, search.unit_devices(N)
-    )
-    partition = find_partition(problem, G, key, search, active=active)
+    spec = Specification(common, entity_effects, "group")
+    partition = find_groups(cells, spec, G, key, search, None, active)
 
     temperature, used = jnp.asarray(temperature, dtype), groups_in_use(G, active)
     probabilities, settled = _settle(
@@ -100,9 +101,7 @@ def soft_bonhomme_manresa(
     copies = jax.tree.map(lambda a: jnp.concatenate([a] * G), cells)
     copies = copies._replace(weights=(probabilities * cells.weights[None]).ravel())
     labels = jnp.repeat(jnp.arange(G, dtype=jnp.int32), N)
-    each = fit_given_groups(
-        copies, partition._replace(groups=labels), G, active, common, entity_effects
-    )
+    each = fit_given_groups(copies, partition._replace(groups=labels), G, active, spec)
 
     def average(values: Array) -> Array:
         shares = probabilities.reshape(G * N, *[1] * (values.ndim - 1))

@@ -5,6 +5,9 @@
 Unit slopes and centres minimise (1/NT) Σ ε² + (κ/N) Σ_i Π_g ‖β_i − centre_g‖. Each unit joins its
 nearest centre, and least squares within the groups gives the post-lasso slopes. With instruments,
 the first term is (1/N) Σ_i ‖mean_t z_it Δε_it‖², and GMM within the groups gives the slopes.
+
+Common slopes and further effects are estimated jointly with the groups' slopes. The penalty then
+acts on what they leave of the outcome.
 """
 
 from functools import partial
@@ -15,7 +18,7 @@ from jax import Array
 
 from gpdm_jax.core import classo
 from gpdm_jax.core.fit import (
-    Fit,
+    LinearFit,
     also_by_group,
     groups_in_use,
     ordered,
@@ -26,15 +29,17 @@ from gpdm_jax.core.fit import (
 from gpdm_jax.core.implicit import fixed_point
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.linalg import einsum
-from gpdm_jax.core.moments import residuals, slopes_from, unit_effects
+from gpdm_jax.core.linear_search import find_groups
+from gpdm_jax.core.moments import own_terms, slopes_from, with_shared
 from gpdm_jax.core.panel import Panel, cells_of, membership
-from gpdm_jax.core.search import Problem, Search, find_partition
+from gpdm_jax.core.search import Partition, Problem, Search, find_partition, search_with
+from gpdm_jax.core.specification import linear_fit, specification_of
 from gpdm_jax.core.unit_losses import slopes_problem, units_of
-from gpdm_jax.core.within import within_of
+from gpdm_jax.core.within import Within, alternated, is_plain, within_of
 
 
 @pytree
-class SuShiPhillipsFit(Fit):
+class SuShiPhillipsFit(LinearFit):
     """A `Fit` whose ``beta`` are the post-lasso slopes and whose objective is the penalised one.
 
     Attributes:
@@ -49,21 +54,24 @@ class SuShiPhillipsFit(Fit):
     kappa: Array
     eta: Array
 
-    labelled = also_by_group("centres")
+    labelled = also_by_group("centres", "alpha", "counts")
 
 
-@partial(jax.jit, static_argnames=("G", "bias_correction"))
+@partial(jax.jit, static_argnames=("G", "heterogeneous_beta", "time_effects", "bias_correction"))
 def su_shi_phillips(
     panel: Panel,
     G: int,
     *,
     key: Array | None = None,
     kappa: Array | float | None = None,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
+    time_effects: str | bool = False,
     bias_correction: str | None = None,
     instruments: Array | None = None,
     times: Array | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> SuShiPhillipsFit:
     """Fit the Classifier-Lasso, starting its blocks from the least-squares partition.
@@ -74,67 +82,97 @@ def su_shi_phillips(
         key: The search's random key; seed 0 by default.
         kappa: The penalty. By default just above the least that fuses every unit to its
             least-squares group, where the post-lasso sum of squares is lowest.
+        heterogeneous_beta: A tuple of the positions of the slopes that differ by group.
+        time_effects: "group" for a path for each group, True for one path, or False.
         bias_correction: "jackknife" for the half-panel jackknife of the post-lasso slopes.
         instruments: Shape (N, T, Q), for GMM on first differences; the panel's by default.
         times: The periods' positions in time, shape (T,). No difference spans more than one step.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, raw = search or Search(), cells_of(panel)
-    within = within_of(raw, panel, instruments, times)
-    cells = within.cells
-    N, T, K = cells.shape
-    classo.check_regressors(K)
-    gram = within.grams() / within.size
-    coarse = jax.lax.stop_gradient((gram, cells.weights))
-    coarse = jax.tree.map(lambda a: a.astype(search.dtype or a.dtype), coarse)
-    problem = slopes_problem(coarse[0], coarse[1], T, search.unit_devices(N))
+    search, raw = search_with(search, min_group_size), cells_of(panel)
+    spec = specification_of(raw, heterogeneous_beta, True, time_effects)
+    whole, debias = within_of(raw, panel, instruments, times), wants_jackknife(bias_correction)
+    (N, _, K), plain, used = raw.shape, is_plain(raw, spec), groups_in_use(G, active)
+    classo.check_regressors(len(own_terms(spec.common, K)))
 
-    def on_sample(units: Array, weights: Array) -> Problem:
-        return slopes_problem(coarse[0][..., units], weights, T)
+    def grouped(within: Within) -> Partition:
+        return _on_unit_losses(within, G, key, search, groups, active)
 
-    partition = find_partition(
-        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
-    )
-
-    used, units = groups_in_use(G, active), units_of(gram, cells.weights)
+    within = whole
+    if plain:
+        partition = grouped(whole)
+    elif whole.instruments is None:
+        partition = find_groups(raw, spec, G, key, search, groups, active)
+    else:
+        partition = alternated(whole, spec, G, grouped)
     start = partition.groups
-    totals = einsum("abn,gn->abg", gram, membership(start, G, cells.weights))
+    if not plain:
+        within = whole.net(linear_fit(raw, start, G, spec, whole.differenced), start, spec)
+
+    gram = within.grams() / within.size
+    units = units_of(gram, raw.weights)
+    totals = einsum("abn,gn->abg", gram, membership(start, G, raw.weights))
     centres = slopes_from(totals, common=False)[0].T
     if groups is None:
         centres, start = classo.in_order(centres, start, used)
     blocks, fusing = classo.fused_start(units, centres, start, used)
+    given = kappa is not None
     kappa = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, gram.dtype)
     done, found = partition.converged, start
-    if groups is None:
+    if groups is None and (given or plain):
         blocks, settled = _minimise(blocks, (units, kappa, used), search.max_iter)
-        done, found = done & settled, classo.classify(blocks, units, used)
+        done = done & settled
+        if given:
+            found = classo.classify(blocks, units, used, search.min_group_size)
     b, objective = classo.penalised(blocks, units, found, kappa, used)
 
-    members = membership(found, G, cells.weights)
-    beta, identified = within.slopes(members, wants_jackknife(bias_correction))
-    resid = residuals(cells.z, beta[found])
-    invalid = tuning_status(kappa)
+    members, centres = membership(found, G, raw.weights), blocks.centres
+    if plain:
+        own = within.members(raw, found, G, debias)
+    else:
+        solution = linear_fit(raw, found, G, spec, whole.differenced, debias)
+        own, done = solution.members(raw, spec.time_effects is not False), done & solution.converged
+        b, centres = (with_shared(a, solution.beta, spec.common) for a in (b, centres))
+    status = status_of(raw, members, active, own["identified"], done) | tuning_status(kappa)
+    if whole.instruments is None and not (given or debias):
+        status |= partition.status(own["ssr"], raw.total(whole.cells.z[..., 0] ** 2))
     fit = SuShiPhillipsFit(
-        beta=beta,
+        **own,
         groups=found,
         objective=objective,
-        ssr=cells.total(resid**2),
-        resid=resid,
-        status=within.status | invalid | status_of(cells, members, active, identified, done),
-        identified=identified,
-        regressors=within.regressors(members, found),
-        group_parameters=jnp.zeros(G, beta.dtype),
-        unit_parameters=jnp.ones(N, beta.dtype),
-        margin=within.as_squares(partition.margin.astype(beta.dtype) * within.size),
+        status=whole.status | status,
+        unit_parameters=jnp.ones(N, gram.dtype),
+        margin=whole.as_squares(partition.margin),
         search=partition.report,
         b=b,
-        centres=blocks.centres,
+        centres=centres,
         kappa=kappa,
-        eta=unit_effects(raw, beta[found]),
     )
-    return fit if groups is not None else ordered(fit, cells, common=False)
+    return fit if groups is not None else ordered(fit, raw, spec.common)
+
+
+def _on_unit_losses(
+    within: Within,
+    G: int,
+    key: Array | None,
+    search: Search,
+    groups: Array | None,
+    active: Array | int | None,
+) -> Partition:
+    """The partition that minimises the sum of the units' own losses."""
+    (N, T, _), (grams, weights, size) = within.cells.shape, within.coarse_grams(search.dtype)
+    problem = slopes_problem(grams, weights, T, search.unit_devices(N))
+
+    def on_sample(units: Array, weights: Array) -> Problem:
+        return slopes_problem(grams[..., units], weights, T)
+
+    found = find_partition(
+        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
+    )
+    return found.rescaled(size)
 
 
 def _sweep(blocks: classo.Blocks, data: tuple) -> classo.Blocks:

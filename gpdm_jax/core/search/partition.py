@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.checks import check_labels
-from gpdm_jax.core.fit import SearchReport, groups_in_use, no_search
+from gpdm_jax.core.fit import SearchReport, Status, bit_if, groups_in_use, no_search
 from gpdm_jax.core.noise import noise_from
 from gpdm_jax.core.search.descent import Problem
 from gpdm_jax.core.search.floor import floor_of
@@ -17,9 +17,12 @@ from gpdm_jax.core.search.sampling import OnSample, sample_first, sample_size
 from gpdm_jax.core.search.settings import Search
 from gpdm_jax.exceptions import InputError
 
+# Beyond this share of the objective, the search has lost too many digits to be believed.
+MISMATCH = 0.01
+
 
 class Partition(NamedTuple):
-    """The best member of a search: its groups, state, margins, convergence, report and objective."""
+    """The best member of a search: groups, state, margins, convergence, report and objective."""
 
     groups: Array
     state: Any
@@ -27,6 +30,25 @@ class Partition(NamedTuple):
     converged: Array
     report: SearchReport
     objective: Array | None = None
+
+    def rescaled(self, factor: Array) -> "Partition":
+        """The partition of data whose squares are ``factor`` times those that were searched."""
+        objective = None if self.objective is None else self.objective.astype(factor.dtype) * factor
+        return self._replace(margin=self.margin.astype(factor.dtype) * factor, objective=objective)
+
+    def status(self, objective: Array, scale: Array, exact: bool = True) -> Array | int:
+        """The `Status` bit for a search whose objective is not that of the final fit.
+
+        ``scale`` is the outcome's sum of squares. A solve that is not ``exact`` may do better.
+        """
+        if self.objective is None:
+            return 0
+        gap = jax.lax.stop_gradient(objective) - self.objective
+        allowed = MISMATCH * objective + MISMATCH**3 * scale
+        return bit_if(
+            Status.SEARCH_FAILED,
+            ~((jnp.abs(gap) if exact else gap) <= allowed) | ~jnp.isfinite(gap),
+        )
 
 
 def find_partition(

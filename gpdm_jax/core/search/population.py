@@ -1,11 +1,10 @@
 """The loop of the search.
 
-A run begins with fresh starts, which descend as one batch. Each later round makes as many children
-and keeps the best distinct partitions, until several rounds have brought nothing. Members of one run
-are kin, so their agreement is no evidence: further runs follow until independent origins agree.
+A run begins with fresh starts. Each later round makes as many children and keeps the best distinct
+partitions, until several rounds have brought nothing. Members of one run are kin, so their
+agreement is no evidence: further runs follow until independent origins agree.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,7 +29,7 @@ AGREED_STARTS = 4
 # While the best partition is that clear, members stay independent for so many rounds.
 INDEPENDENT_ROUNDS = 4
 # An iterative step nears its limit slowly, so descents stop earlier and agree more loosely.
-ITERATIVE_SLACK = 30.0
+ITERATIVE_SLACK = 2.0
 
 
 class _Run(NamedTuple):
@@ -65,7 +64,7 @@ def evolve(
     known: Array | None = None,
     founders: Member | None = None,
 ) -> tuple[Member, SearchReport]:
-    """The best run's population and the evidence. Starts are fresh unless ``founders`` are given."""
+    """The best run's population and the evidence. Starts are fresh, or else the ``founders``."""
     S, N = search.starts if founders is None else len(founders.groups), len(problem.weights)
     slots, algorithm = jnp.arange(S, dtype=jnp.int32), ALGORITHMS[search.algorithm]
     slack = 1.0 if problem.start is None else ITERATIVE_SLACK
@@ -77,7 +76,7 @@ def evolve(
     explore = batched(explore, None if search.unit_devices(N) else search.devices, search.in_turn)
 
     def close(best: Array) -> Array:
-        return resolution(problem, best, 3 * slack**2 * search.tol)
+        return resolution(problem, best, 3 * slack * search.tol)
 
     def play(run: _Run, rounds: Array) -> tuple[_Run, Array]:
         """The run after one more round, and whether its best member is clear."""
@@ -174,8 +173,8 @@ def _is_clear(problem: Problem, best: Member, used: Array) -> Array:
 
 def _default_patience(active: Array, cells: int, starts: int) -> Array:
     """Rounds to wait. Local minima multiply with G; on large panels they differ less."""
-    children = 16 * (active.astype(jnp.float32) - 1) * min(1.0, math.sqrt(10_000 / cells))
-    return jnp.maximum(children / starts, 1).astype(jnp.int32)
+    children = 16 * (active.astype(jnp.float32) - 1) * min(1.5, (1500 / cells) ** 0.4)
+    return jnp.maximum(children / starts + 0.5, 1).astype(jnp.int32)
 
 
 def _explorer(
@@ -211,7 +210,7 @@ def _explorer(
             groups = moves.founded(problem, noise.at(0), used, slot)
         else:
             groups = moves.random_partition(noise.at(0), len(mate), used.sum())
-        given = first & (slot == int(founded)) & (search.init is not None)
+        given = first & (slot == int(founded)) & jnp.asarray(search.init is not None)
         if search.init is not None:
             groups = jnp.where(given, jnp.asarray(search.init, jnp.int32), groups)
         if move is None:
@@ -220,7 +219,15 @@ def _explorer(
             later = move(problem, parent, noise.at(1), used, stale)
         groups, held = jnp.where(fresh, groups, later), given & (problem.start is not None)
         limits = (used, search.max_iter, tol)
-        ways = {"thorough": move is None, "held": held, "visited": visited}
-        return descend(problem, groups, state, *limits, corrected, **ways)
+        return descend(
+            problem,
+            groups,
+            state,
+            *limits,
+            corrected,
+            thorough=move is None,
+            held=held,
+            visited=visited,
+        )
 
     return explore

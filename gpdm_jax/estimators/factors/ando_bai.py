@@ -25,8 +25,9 @@ from gpdm_jax.core.fit import (
     pytree,
     status_of,
 )
-from gpdm_jax.core.panel import Panel, cells_of, membership
-from gpdm_jax.core.search import Problem, Search, find_partition
+from gpdm_jax.core.moments import common_of
+from gpdm_jax.core.panel import Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.search import Problem, Search, find_partition, search_with
 from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
 from gpdm_jax.estimators.factors.projection import FactorModel
 from gpdm_jax.estimators.factors.scad import Scad
@@ -62,12 +63,13 @@ def ando_bai(
     G: int,
     *,
     key: Array | None = None,
-    heterogeneous_beta: bool = True,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
     GF: int | Sequence[int] = 1,
     kappa: Array | float | None = None,
     gamma: Array | float = 3.7,
     groups: Array | None = None,
     active: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> AndoBaiFit:
     """Fit slopes and group-specific factors.
@@ -76,13 +78,15 @@ def ando_bai(
         panel: The data.
         G: The number of groups.
         key: The search's random key; seed 0 by default.
-        heterogeneous_beta: Slopes for each group, or common slopes.
+        heterogeneous_beta: Slopes for each group, common slopes, or a tuple of the positions of
+            those that differ by group.
         GF: The number of factors of every group, or one number for each. The search decides
             which units get which; the fit's ``GF`` is in the order of its groups.
         kappa: The SCAD penalty's κ, in the slopes' own units. None for no penalty.
         gamma: The SCAD penalty's γ, above 2.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
     G = whole("G", G)
@@ -90,15 +94,16 @@ def ando_bai(
     if counts.dtype.kind not in "iu" or counts.shape not in ((), (G,)) or counts.min() < 0:
         raise InputError(f"GF must be one count of factors, or one for each of {G} groups: {GF!r}.")
     each = tuple(np.broadcast_to(counts, (G,)).tolist())
-    common = not heterogeneous_beta
-    return _fit(panel, each, common, key, kappa, gamma, groups, active, search or Search())
+    refuse_parts(panel, "ando_bai", "absorbed")
+    search = search_with(search, min_group_size)
+    return _fit(panel, each, heterogeneous_beta, key, kappa, gamma, groups, active, search)
 
 
-@partial(jax.jit, static_argnames=("GF", "common"))
+@partial(jax.jit, static_argnames=("GF", "heterogeneous_beta"))
 def _fit(
     panel: Panel,
     GF: tuple[int, ...],
-    common: bool,
+    heterogeneous_beta: bool | tuple[int, ...],
     key: Array | None,
     kappa: Array | float | None,
     gamma: Array | float,
@@ -107,7 +112,13 @@ def _fit(
     search: Search,
 ) -> AndoBaiFit:
     cells, G = cells_of(panel), len(GF)
-    N, T, _ = cells.shape
+    N, T, K = cells.shape
+    common = common_of(heterogeneous_beta, K)
+    if kappa is not None and isinstance(common, tuple):
+        raise InputError(
+            "The SCAD penalty treats every slope alike, so the slopes must all be common or all"
+            " differ by group. Leave out kappa."
+        )
     if max(GF) >= T:
         raise InputError(f"{max(GF)} factors fit {T} periods exactly. Use fewer factors.")
     dtype = cells.z.dtype
@@ -115,8 +126,9 @@ def _fit(
     scad = None
     if kappa is not None:
         scad = Scad(jnp.asarray(kappa, dtype), jnp.asarray(gamma, dtype), cells.nobs)
-    coarse = cells.frozen(search.dtype)
-    coarse_scad = jax.tree.map(lambda a: jax.lax.stop_gradient(a).astype(coarse.z.dtype), scad)
+    coarse, sizes = cells.coarse(search.dtype, alike=scad is not None)
+    shrunk = scad and Scad(*scad[:2], scad[2] / sizes[0] ** 2)
+    coarse_scad = jax.tree.map(lambda a: jax.lax.stop_gradient(a).astype(coarse.z.dtype), shrunk)
     problem = group_factors_problem(coarse, in_use, common, coarse_scad, search.unit_devices(N))
 
     def on_sample(units: Array, weights: Array) -> Problem:
@@ -128,8 +140,9 @@ def _fit(
 
     used = groups_in_use(G, active)
     model = FactorModel(cells, partition.groups, used[:, None] & in_use, scad)
-    state = partition.state
-    solution = fit_factors(model, state.beta.T, state.factors.T, common, search.max_iter)
+    state, partition = partition.state, partition.rescaled(sizes[0] ** 2)
+    start = state.beta.T.astype(dtype) * (sizes[0] / sizes[1:])[None]
+    solution = fit_factors(model, start, state.factors.T, common, search.max_iter)
     beta, ssr = solution.beta, cells.total(solution.resid**2)
     members = membership(partition.groups, G, cells.weights)
     shared, own = factor_parameters(model, G)
@@ -137,12 +150,14 @@ def _fit(
     status = status_of(cells, members, active, solution.identified, done)
     if scad is not None:
         status |= bit_if(Status.INVALID_DATA, ~scad.valid)
+    objective = ssr if scad is None else ssr + scad.total(beta.T, common is True)
+    status |= partition.status(objective, cells.total(cells.z[..., 0] ** 2), exact=False)
     fit = AndoBaiFit(
         beta=beta,
         groups=partition.groups,
-        objective=ssr if scad is None else ssr + scad.total(beta.T, common),
+        objective=objective,
         ssr=ssr,
-        resid=solution.resid,
+        resid=cells.unscaled(solution.resid),
         status=status,
         identified=solution.identified,
         regressors=solution.regressors,

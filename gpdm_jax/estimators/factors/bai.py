@@ -19,7 +19,7 @@ from gpdm_jax.core.gauss_newton import gauss_newton
 from gpdm_jax.core.group_effects import project_effects
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.moments import residuals
-from gpdm_jax.core.panel import Cells, Panel, cells_of
+from gpdm_jax.core.panel import Cells, Panel, cells_of, refuse_parts
 from gpdm_jax.core.search import Search, find_partition
 from gpdm_jax.estimators.factors.interactive import (
     Additive,
@@ -82,6 +82,7 @@ def bai(
         search: Settings of the search.
     """
     search, raw = search or Search(), cells_of(panel)
+    refuse_parts(panel, "bai", "absorbed")
     additive = Additive(entity_effects, time_effects)
     N, T, _ = raw.shape
     most = min(N - time_effects, T - entity_effects) - 1
@@ -92,8 +93,11 @@ def bai(
 
     cells = without_additive(raw, additive)
     in_use = groups_in_use(max(R, 1), R if active_factors is None else active_factors)
-    problem = interactive_problem(cells.frozen(search.dtype), in_use, additive)
-    found = find_partition(problem, 1, key, dataclasses.replace(search, init=None))
+    coarse, sizes = cells.coarse(search.dtype)
+    problem = interactive_problem(coarse, in_use, additive)
+    found = find_partition(
+        problem, 1, key, dataclasses.replace(search, init=None, min_group_size=None)
+    )
     best = sharpened(problem, found.state) if len(problem.weights) < N else found.state
     state, _, xi = jax.tree.map(lambda a: a.astype(cells.z.dtype), best)
 
@@ -103,7 +107,11 @@ def bai(
     data = (cells, (squares + levels)[1:])
     point, converged = gauss_newton(
         lambda point, data: linearise(point, data, additive).step,
-        Point(state.beta[:, 0], jnp.where(in_use[None], orthonormal(state.factors).T, 0), xi),
+        Point(
+            state.beta[:, 0] * sizes[0] / sizes[1:],
+            jnp.where(in_use[None], orthonormal(state.factors).T, 0),
+            xi * sizes[0],
+        ),
         data,
         squares[0],
         search.max_iter,
@@ -116,7 +124,7 @@ def bai(
 
     beta = jnp.where(identified, point.beta, 0)[None]
     factors, loadings = _normalised(cells, point.factors, end.loadings[:, :-1], additive)
-    common = raw.observed * einsum("nr,tr->nt", loadings, factors)
+    common = raw.scaled(einsum("nr,tr->nt", loadings, factors))
     eta, xi = _additive_effects(raw, residuals(raw.z, beta) - common - end.resid, additive)
     count = in_use.sum().astype(beta.dtype)
     periods = (einsum("nt,n->t", raw.observed, raw.weights) > 0).sum().astype(beta.dtype)
@@ -126,8 +134,9 @@ def bai(
         groups=jnp.zeros(N, jnp.int32),
         objective=objective,
         ssr=end.step.objective,
-        resid=end.resid,
-        status=status_of(raw, raw.weights[None], None, identified[None], converged),
+        resid=raw.unscaled(end.resid),
+        status=status_of(raw, raw.weights[None], None, identified[None], converged)
+        | found.rescaled(sizes[0] ** 2).status(objective, squares[0], exact=False),
         identified=identified[None],
         regressors=end.regressors,
         group_parameters=((count + int(time_effects)) * jnp.maximum(periods - own, 0))[None],
@@ -165,5 +174,5 @@ def _additive_effects(cells: Cells, effects: Array, additive: Additive) -> tuple
         values, everyone = cells._replace(z=effects[..., None]), jnp.zeros(N, jnp.int32)
         xi = project_effects(values, everyone, 1, additive.entity).effects[0, :, 0]
     if additive.entity:
-        eta = cells.unit_means((effects - cells.observed * xi[None])[..., None])[:, 0]
+        eta = cells.unit_means((effects - cells.scaled(xi[None]))[..., None])[:, 0]
     return eta, xi

@@ -13,12 +13,14 @@ from jax import Array
 from gpdm_jax.core.gauss_newton import Step, gauss_newton
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.moments import (
+    Common,
     group_grams,
     group_squares,
     pool,
     pooled_gram,
     residuals,
     slopes_from,
+    tied_slopes,
 )
 from gpdm_jax.core.panel import membership
 from gpdm_jax.estimators.factors.projection import (
@@ -56,7 +58,7 @@ class _Linearised(NamedTuple):
     step_size: Array
 
 
-def _linearise(point: tuple[Array, Array], model: FactorModel, common: bool) -> _Linearised:
+def _linearise(point: tuple[Array, Array], model: FactorModel, common: Common) -> _Linearised:
     """The state at ``point`` = (β, F), and where one Gauss–Newton step from it leads."""
     beta, factors = point
     cells, groups, scad = model.cells, model.groups, model.scad
@@ -69,24 +71,25 @@ def _linearise(point: tuple[Array, Array], model: FactorModel, common: bool) -> 
     before = group_squares(cells.z, members)
 
     # Factors that groups share tie their slopes together, so those are solved as one system.
-    tied = len(model.in_use) < G and not common
+    tied = len(model.in_use) < G and common is not True
     if tied:
         indicator = membership(groups, G, jnp.ones(N, z.dtype)).T
         stacked = (free[:, :, None, 1:] * indicator[:, None, :, None]).reshape(N, T, G * K)
         free = jnp.concatenate([free[..., :1], stacked], 2)
-        before = jnp.concatenate([before[:1, :1], before[1:].T.reshape(-1, 1)])
+        before = before[1:].T.ravel()
     projected, moves = factor_directions(model, free, own, dual, loadings)
     if tied:
-        gram = pooled_gram(projected, cells.weights)[..., None]
+        gram = pooled_gram(projected, cells.weights)
+        change, identified = (a.reshape(-1, 1) for a in tied_slopes(gram, before, common, G))
     else:
         gram = group_grams(projected, members)
-    change, identified = slopes_from(gram, common, before)
+        change, identified = slopes_from(gram, common, before)
     objective = cells.total(resid**2)
     if scad is not None:
-        xx, xe = pool(gram[1:, 1:], common), pool(gram[1:, 0], common)
+        xx, xe = (pool(a, common is True) for a in (gram[1:, 1:], gram[1:, 0]))
         xy = xe + jnp.sum(xx * beta.T[None], 1)
         change = scad.minimise(xx, xy, beta.T, identified) - beta.T
-        objective += scad.total(beta.T, common)
+        objective += scad.total(beta.T, common is True)
 
     by_block = change.T[: len(model.in_use)]
     move = moves[..., 0] - jnp.sum(moves[..., 1:] * by_block[:, None, None], 3)
@@ -103,13 +106,13 @@ def _linearise(point: tuple[Array, Array], model: FactorModel, common: bool) -> 
     )
 
 
-def _step(point: tuple[Array, Array], model: FactorModel, common: bool) -> Step:
+def _step(point: tuple[Array, Array], model: FactorModel, common: Common) -> Step:
     here = _linearise(point, model, common)
     return Step((here.beta, here.factors), here.objective, here.step_size)
 
 
 def fit_factors(
-    model: FactorModel, beta: Array, factors: Array, common: bool, max_iter: Array | int
+    model: FactorModel, beta: Array, factors: Array, common: Common, max_iter: Array | int
 ) -> FactorSolution:
     """Minimise over slopes, factors and loadings, from slopes (G, K) and factors (B, T, R)."""
     cells = model.cells

@@ -17,9 +17,9 @@ from gpdm_jax.core.fit import Fit, also_by_group, groups_in_use, ordered, pytree
 from gpdm_jax.core.gauss_newton import gauss_newton
 from gpdm_jax.core.group_effects import project_effects
 from gpdm_jax.core.linalg import einsum
-from gpdm_jax.core.moments import group_grams, group_squares, residuals
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.core.search import Partition, Problem, Search, find_partition
+from gpdm_jax.core.moments import Common, common_of, group_grams, group_squares, residuals, ties
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.search import Partition, Problem, Search, find_partition, search_with
 from gpdm_jax.estimators.factors.low_rank import Paths, coupling_of, linearise, low_rank_problem
 from gpdm_jax.estimators.factors.projection import FactorModel
 from gpdm_jax.estimators.factors.rotation import normalise
@@ -57,11 +57,12 @@ def grouped_loadings(
     *,
     key: Array | None = None,
     R: int = 1,
-    heterogeneous_beta: bool = True,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
     entity_effects: bool = False,
     groups: Array | None = None,
     active: Array | int | None = None,
     active_factors: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> GroupedLoadingsFit:
     """Fit slopes and R common factors, on which the units of a group load alike.
@@ -71,15 +72,19 @@ def grouped_loadings(
         G: The number of groups.
         key: The search's random key; seed 0 by default.
         R: The number of factors, at most G.
-        heterogeneous_beta: Slopes for each group, or common slopes.
+        heterogeneous_beta: Slopes for each group, common slopes, or a tuple of the positions of
+            those that differ by group.
         entity_effects: Whether each unit has an effect of its own as well.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups, and no more factors. It may be traced.
         active_factors: Use only this many of the R factors. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, common, raw = search or Search(), not heterogeneous_beta, cells_of(panel)
-    N, T, _ = raw.shape
+    search, raw = search_with(search, min_group_size), cells_of(panel)
+    refuse_parts(panel, "grouped_loadings", "absorbed")
+    N, T, K = raw.shape
+    common = common_of(heterogeneous_beta, K)
     most = min(whole("G", G), T - entity_effects)
     if whole("R", R) > most:
         raise InputError(
@@ -88,7 +93,7 @@ def grouped_loadings(
         )
     cells = raw.demeaned() if entity_effects else raw
     in_use = groups_in_use(R, active_factors) & groups_in_use(R, active)
-    coarse = cells.frozen(search.dtype)
+    coarse, sizes = cells.coarse(search.dtype)
     problem = low_rank_problem(coarse, G, in_use, common, entity_effects, search.unit_devices(N))
 
     def on_sample(units: Array, weights: Array) -> Problem:
@@ -97,6 +102,9 @@ def grouped_loadings(
     partition = find_partition(
         problem, G, key, search, groups=groups, active=active, on_sample=on_sample
     )
+    beta, factors = (a.astype(sizes.dtype) for a in partition.state)
+    state = (beta * (sizes[0] / sizes[1:])[:, None], factors)
+    partition = partition.rescaled(sizes[0] ** 2)._replace(state=state)
     fit = _fit_given_groups(raw, partition, in_use, active, common, entity_effects, search.max_iter)
     return fit if groups is not None else ordered(fit, raw, common)
 
@@ -106,13 +114,13 @@ def _fit_given_groups(
     partition: Partition,
     in_use: Array,
     active: Array | int | None,
-    common: bool,
+    common: Common,
     entity_effects: bool,
     max_iter: Array | int,
 ) -> GroupedLoadingsFit:
     """Least squares on the partition's groups, from the slopes and factors that it ended with."""
     cells = raw.demeaned() if entity_effects else raw
-    (N, T, K), groups, dtype = cells.shape, partition.groups, cells.z.dtype
+    (N, _, K), groups, dtype = cells.shape, partition.groups, cells.z.dtype
     G = partition.state[0].shape[1]
     members = membership(groups, G, cells.weights)
     counts = einsum("gn,nt->gt", members, cells.observed)
@@ -121,7 +129,7 @@ def _fit_given_groups(
         effects.T,
         group_grams(projected, members),
         group_squares(cells.z, members),
-        counts.T[:1] if cells.mask is None else counts.T,
+        counts.T[:1] if cells.mask is None else einsum("gn,nt->tg", members, cells.mass),
         coupling_of(cells, members, entity_effects),
     )
     point, converged = gauss_newton(
@@ -147,13 +155,15 @@ def _fit_given_groups(
         return cells.within(own) if entity_effects else own
 
     resid = residuals(cells.z, beta[groups]) - by_unit(alpha[..., None])[..., 0]
-    effect = residuals(raw.z, beta[groups]) - raw.observed * alpha[groups]
+    effect = residuals(raw.z, beta[groups]) - raw.scaled(alpha[groups])
     regressors = projected[..., 1:]
-    if common:
+    if common is True:
         regressors += by_unit(end.unexplained.T)
     else:
         own = membership(groups, G, jnp.ones(N, dtype)).T[:, None, :, None]
-        shared = jnp.swapaxes(by_unit(end.unexplained.T).reshape(N, T, K, G), 2, 3)
+        tied = ties(common, G, K)
+        shares = (tied / tied.sum(1, keepdims=True)).astype(dtype).reshape(len(tied), G, K)
+        shared = einsum("ntp,pgk->ntgk", by_unit(end.unexplained.T), shares)
         regressors = regressors[:, :, None] * own + shared
 
     # R loadings are a group's own. Groups bear the R(T − R) of the factors by their size.
@@ -166,8 +176,9 @@ def _fit_given_groups(
         groups=groups,
         objective=ssr,
         ssr=ssr,
-        resid=resid,
-        status=status_of(raw, members, active, end.identified.T, converged & partition.converged),
+        resid=raw.unscaled(resid),
+        status=status_of(raw, members, active, end.identified.T, converged & partition.converged)
+        | partition.status(ssr, paths.before[0].sum(), exact=False),
         identified=end.identified.T,
         regressors=regressors,
         group_parameters=parameters,

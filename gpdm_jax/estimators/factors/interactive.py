@@ -78,7 +78,7 @@ def linearise(point: Point, data: tuple[Cells, Array], additive: Additive) -> Li
     (cells, before), R = data, point.factors.shape[1]
     model = one_block(cells, R + 1)
     own, dual = unit_factors(model, _with_constant(point.factors, additive.entity)[None])
-    outcome = residuals(cells.z, point.beta[None]) - cells.observed * point.xi[None]
+    outcome = residuals(cells.z, point.beta[None]) - cells.scaled(point.xi[None])
     z = jnp.concatenate([outcome[..., None], cells.z[..., 1:]], 2)
     free, coefficients = remove_factors(z, own, dual)
     resid, loadings = free[..., 0], coefficients[..., 0]
@@ -115,8 +115,8 @@ def slope_bias(
     factors = _with_constant(point.factors, additive.entity)
     own, dual = unit_factors(one_block(cells, R + 1), factors[None])
     carriers = _with_constant(here.loadings[:, :R], additive.time)
-    seen = cells.observed[..., None] * carriers[:, None]
-    squares = einsum("ntr,nq->trq", seen, weights[:, None] * carriers)
+    seen = cells.masked(jnp.broadcast_to(carriers[:, None], (len(carriers), T, R + 1)))
+    squares = einsum("ntr,ntq,n->trq", seen, seen, weights)
     identity = jnp.broadcast_to(jnp.eye(R + 1, dtype=resid.dtype), squares.shape)
     pull = einsum("ntr,trq->ntq", seen, solve_each(squares, identity))
 

@@ -59,13 +59,13 @@ def interactive_problem(cells: Cells, in_use: Array, additive: Additive) -> Prob
         costs = jnp.sum((resid - cells.mask * level) ** 2, 1)
         return costs[None], 0.0, (state, eta + level[:, 0], xi + shift)
 
-    return plain._replace(step=step, start=start)
+    return plain._replace(step=step, start=start, gains=None)
 
 
 def _period_means(cells: Cells, values: Array) -> Array:
     """Weighted means of masked (N, T) values over the units seen in each period."""
     weights = cells.weights[:, None]
-    return divide(jnp.sum(weights * values, 0), jnp.sum(weights * cells.observed, 0))
+    return divide(jnp.sum(weights * cells.scaled(values), 0), jnp.sum(weights * cells.mass, 0))
 
 
 def _on_cross_moments(cells: Cells, in_use: Array, plain: Problem) -> Problem:

@@ -11,17 +11,23 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.devices import Devices
+from gpdm_jax.core.exchange import MOST_REGRESSORS
 from gpdm_jax.core.gauss_newton import Step
 from gpdm_jax.core.group_effects import centred, group_effects_problem, path_features
 from gpdm_jax.core.linalg import divide, einsum, solve, solve_singular
 from gpdm_jax.core.moments import (
+    Common,
     residual_weights,
+    shared_terms,
     slopes_from,
+    ties,
+    unit_grams,
     unpack,
 )
 from gpdm_jax.core.noise import Noise
 from gpdm_jax.core.panel import Cells
 from gpdm_jax.core.search import Problem
+from gpdm_jax.core.unit_losses import own_gains
 from gpdm_jax.estimators.factors.rotation import orthonormal
 
 
@@ -64,8 +70,8 @@ def coupling_of(cells: Cells, members: Array, entity_effects: bool) -> Array | N
     """`Paths.coupling` for a (G, N) membership."""
     if not entity_effects or cells.mask is None:
         return None
-    share = cells.mask.T * divide(1, cells.mask.sum(1))[None]
-    return einsum("gtn,ns->gts", members[:, None] * share[None], cells.mask)
+    share = cells.mass.T * divide(1, cells.mass.sum(1))[None]
+    return einsum("gtn,ns->gts", members[:, None] * share[None], cells.mass)
 
 
 def _on_factors(paths: Paths, factors: Array, values: Array) -> tuple[Array, Array]:
@@ -91,13 +97,14 @@ def _on_loadings(paths: Paths, loadings: Array, values: Array, metric: Array | N
     return jnp.swapaxes(factors.reshape(R, T, C), 1, 2)
 
 
-def _columns(beta: Array, common: bool) -> Array:
+def _columns(beta: Array, common: Common) -> Array:
     """Weights (1 + P, C, G) on the variables that give y − x′β, and then each slope's regressor.
 
     The factors tie the groups' slopes together, so all P of them are solved as one system.
     """
     K, G = beta.shape
-    select = np.eye(K)[:, :, None] * np.ones(G) if common else np.eye(K * G).reshape(K * G, K, G)
+    tied = ties(common, G, K)
+    select = tied.reshape(len(tied), G, K).swapaxes(1, 2)
     select = np.pad(select, ((0, 0), (1, 0), (0, 0))).astype(beta.dtype)
     return jnp.concatenate([residual_weights(beta)[None], select])
 
@@ -115,7 +122,12 @@ def _slope_change(paths: Paths, columns: Array, rest: Array) -> tuple[Array, Arr
 
 
 def low_rank_problem(
-    cells: Cells, G: int, in_use: Array, common: bool, entity_effects: bool, devices: Devices = None
+    cells: Cells,
+    G: int,
+    in_use: Array,
+    common: Common,
+    entity_effects: bool,
+    devices: Devices = None,
 ) -> Problem:
     """The search's view of y = x′β_g + f_t′λ_g (+ ηᵢ); ``in_use`` (R,) marks the factors.
 
@@ -159,14 +171,25 @@ def low_rank_problem(
         assert free.with_slopes_held is not None
         return free.with_slopes_held(members)
 
+    def gains(members: Array, groups: Array, state: tuple[Array, Array]) -> Array:
+        # With the factors held, the loadings are further slopes of each group.
+        factors = cells.masked(jnp.broadcast_to(state[1].T[None], (len(groups), T, R)))
+        grams = unit_grams(
+            jnp.concatenate([cells.z, cells.within(factors) if entity_effects else factors], 2)
+        )
+        flags = (*shared_terms(common, K), *[False] * R)
+        return own_gains(grams, einsum("abn,gn->abg", grams, members), cells.weights, groups, flags)
+
     # A group's own parameters follow a unit in R directions of T, and shared ones a little more.
     leverage = min(1.0, R / min(G, T))
     problem = Problem(step, cells.weights, pooled[0, 0, 0], T, start, leverage)
-    return problem._replace(with_slopes_held=with_slopes_held)
+    return problem._replace(
+        with_slopes_held=with_slopes_held, gains=gains if K + R <= MOST_REGRESSORS else None
+    )
 
 
 class Linearised(NamedTuple):
-    """The model at slopes (K, G) and factors (R, T). P is K, or G·K under group slopes.
+    """The model at slopes (K, G) and factors (R, T). P counts the free slopes.
 
     Attributes:
         step: The Gauss–Newton step from there.
@@ -181,7 +204,7 @@ class Linearised(NamedTuple):
     unexplained: Array
 
 
-def linearise(point: tuple[Array, Array], paths: Paths, common: bool) -> Linearised:
+def linearise(point: tuple[Array, Array], paths: Paths, common: Common) -> Linearised:
     """The model at ``point`` = (β, F), with the loadings concentrated out."""
     beta, factors = point
     (R, T), G, columns = factors.shape, beta.shape[1], _columns(beta, common)

@@ -71,17 +71,17 @@ def factor_directions(
     (N, T, C), R = values.shape, loadings.shape[1]
     members = membership(model.blocks, B, cells.weights)
     shares = members[:, None] * loadings.T[None]
-    sums = einsum("brn,ntc->brtc", shares, values)
+    sums = einsum("brn,ntc->brtc", shares, cells.masked(values))
     if cells.mask is None:
         squares = einsum("brn,nq->brq", shares, loadings)
         moves = solve_each(squares, sums.reshape(B, R, T * C)).reshape(B, R, T, C)
     else:
-        squares = einsum("brqn,nt->brqt", shares[:, :, None] * loadings.T[None, None], cells.mask)
+        squares = einsum("brqn,nt->brqt", shares[:, :, None] * loadings.T[None, None], cells.mass)
         normal = einsum("brqt,ts->brtqs", squares, jnp.eye(T, dtype=values.dtype))
         normal -= einsum(
             "bnrtp,nqsp->brtqs",
-            jnp.swapaxes(shares, 1, 2)[..., None, None] * own[None, :, None],
-            loadings[:, :, None, None] * dual[:, None],
+            jnp.swapaxes(shares, 1, 2)[..., None, None] * cells.masked(own)[None, :, None],
+            loadings[:, :, None, None] * cells.masked(dual)[:, None],
         )
         moves = solve_singular(normal.reshape(B, R * T, R * T), sums.reshape(B, R * T, C))
         moves = moves.reshape(B, R, T, C)

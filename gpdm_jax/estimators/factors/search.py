@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.devices import Devices, Features, features
+from gpdm_jax.core.exchange import MOST_REGRESSORS, move_gains
 from gpdm_jax.core.linalg import diagonal, divide, einsum, solve
 from gpdm_jax.core.moments import (
+    Common,
     pool,
     quadratic_form,
     residual_weights,
@@ -22,6 +24,7 @@ from gpdm_jax.core.moments import (
 from gpdm_jax.core.noise import Noise
 from gpdm_jax.core.panel import Cells
 from gpdm_jax.core.search import Problem
+from gpdm_jax.core.unit_losses import own_gains
 from gpdm_jax.estimators.factors.scad import Scad
 
 # The share of starts with group factors that begin from random slopes rather than least squares.
@@ -78,13 +81,13 @@ def _random_slopes(noise: Noise, pooled: Array) -> Array:
 
 
 def group_factors_problem(
-    cells: Cells, in_use: np.ndarray, common: bool, scad: Scad | None, devices: Devices = None
+    cells: Cells, in_use: np.ndarray, common: Common, scad: Scad | None, devices: Devices = None
 ) -> Problem:
     """The search's view of y = x′β_g + F_g λᵢ; ``in_use`` (G, R) marks each group's factors."""
     N, T, K = cells.shape
     (G, R), dtype = in_use.shape, cells.z.dtype
     gram, series, mask = _features(cells, devices)
-    parts = [features(values, devices) for values in cells.z.T]
+    parts = [features(values, devices) for values in cells.masked(cells.z).T]
 
     def start(noise: Noise) -> FactorState:
         # Equal first loadings make the first step that of grouped fixed effects.
@@ -117,12 +120,12 @@ def group_factors_problem(
         within -= jnp.sum(rest[:, :, None] * shift[:, None], (0, 4))
         beta, identified = slopes_from(within, common, diagonal(totals))
         if scad is not None:
-            pooled = pool(within, common)
+            pooled = pool(within, common is True)
             beta = scad.minimise(pooled[1:, 1:], pooled[1:, 0], beta, identified)
         # A start that brings slopes of its own finds its first factors in what they leave.
         held = (state.factors == 0).all() & (state.beta != 0).any() & in_use.any()
         beta = jnp.where(held & identified, state.beta, beta)
-        penalty = jnp.zeros((), dtype) if scad is None else scad.total(beta, common)
+        penalty = jnp.zeros((), dtype) if scad is None else scad.total(beta, common is True)
         b = residual_weights(beta)
         factors = jnp.sum(paths * b[None, :, None], 1)
         # A group that was empty, or is refounded, needs some factor to grow from.
@@ -138,20 +141,42 @@ def group_factors_problem(
         costs = gram.score(quadratic_form(b)) - jnp.sum(cross * loadings, 0)
         return costs, penalty, FactorState(beta, factors, loadings)
 
-    scale = cells.total(cells.z[..., 0] ** 2)
-    return Problem(
-        step, cells.weights, scale, T, start, exchangeable=bool(np.all(in_use == in_use[0]))
-    )
+    def gains(members: Array, groups: Array, state: FactorState) -> Array:
+        # To first order, a unit pulls its group's factors as far as its loadings stand out.
+        shares = state.loadings * members[None]
+        pull = _regress(
+            einsum("rgn,qgn->rqg", shares, state.loadings)[..., None], state.loadings[:, None]
+        )[:, 0]
+        leverage = jnp.sum(pull * state.loadings, 0) * cells.weights[None]
+        z = cells.z.T
+        paths = einsum("rgn,ctn->rctg", pull * members[None], cells.masked(cells.z).T)
+        roots = 1 if cells.mask is None else cells.mask.T[None, :, None]
+        rest = z[:, :, None] - einsum("rctg,rgn->ctgn", paths, state.loadings) * roots
+        cross = einsum("rtg,ctgn->rcgn", state.factors, rest * roots)
+        fitted = _regress(_observed_squares(state.factors, mask, cells.mask is None), cross)
+        own = {
+            (a, b): jnp.sum(rest[a] * rest[b], 0) - jnp.sum(cross[:, a] * fitted[:, b], 0)
+            for a in range(K + 1)
+            for b in range(a, K + 1)
+        }
+        within = unpack(jnp.stack([jnp.sum(value * members, 1) for value in own.values()]))
+        leaving = divide(cells.weights, 1 - jnp.where(members > 0, leverage, 0).sum(0))
+        joining, before = cells.weights[None] / (1 + leverage), jnp.sum(z**2, (1, 2))
+        return move_gains(within, lambda a, b: own[a, b], leaving, joining, groups, common, before)
+
+    scale, alike = cells.total(cells.z[..., 0] ** 2), bool(np.all(in_use == in_use[0]))
+    exact = gains if scad is None and K <= MOST_REGRESSORS else None
+    return Problem(step, cells.weights, scale, T, start, exchangeable=alike, gains=exact)
 
 
 def common_factors_problem(
-    cells: Cells, G: int, R: int, common: bool, devices: Devices = None
+    cells: Cells, G: int, R: int, common: Common, devices: Devices = None
 ) -> Problem:
     """The search's view of y = x′β_g + F λᵢ, with R factors that all groups share."""
     N, T, K = cells.shape
     dtype = cells.z.dtype
     gram, _, mask = _features(cells, devices)
-    by_variable = cells.z.T
+    by_variable = cells.masked(cells.z).T
     by_period = jnp.moveaxis(by_variable, 1, 0)
     pooled = unpack(gram.total(cells.weights[None]))
 
@@ -164,10 +189,23 @@ def common_factors_problem(
             jnp.broadcast_to(loadings, (R, G, N)),
         )
 
+    def concentrated(factors: Array) -> tuple[Array, Array]:
+        """Each unit's packed Z′Z net of the factors, and the variables' loadings (R, C, N)."""
+        cross = einsum("rt,tcn->rcn", factors, by_period)
+        fitted = _regress(_observed_squares(factors, mask, cells.mask is None), cross)
+        first, second = np.triu_indices(K + 1)
+        return gram.values[:, :N] - jnp.sum(cross[:, first] * fitted[:, second], 0), fitted
+
+    def gains(members: Array, groups: Array, state: FactorState) -> Array:
+        grams = unpack(concentrated(state.factors)[0])
+        return own_gains(
+            grams, einsum("abn,gn->abg", grams, members), cells.weights, groups, common
+        )
+
     def step(members: Array, state: FactorState) -> tuple[Array, float, FactorState]:
         own = divide(members, cells.weights[None])
         loadings = jnp.sum(state.loadings * own[None], 1)
-        shares = loadings * cells.weights[None]
+        shares = loadings * members.sum(0)[None]
         b = einsum("cg,gn->cn", residual_weights(state.beta), own)
         sums = einsum("rcn,tcn->rt", shares[:, None] * b[None], by_period)
         if cells.mask is None:
@@ -178,10 +216,7 @@ def common_factors_problem(
         factors = divide(factors, jnp.sqrt(jnp.sum(factors**2, 1, keepdims=True)))
 
         # Given the factors, slopes are found with the loadings concentrated out.
-        cross = einsum("rt,tcn->rcn", factors, by_period)
-        fitted = _regress(_observed_squares(factors, mask, cells.mask is None), cross)
-        first, second = np.triu_indices(K + 1)
-        within = gram.values[:, :N] - jnp.sum(cross[:, first] * fitted[:, second], 0)
+        within, fitted = concentrated(factors)
         totals = unpack(einsum("dn,gn->dg", within, members))
         beta = slopes_from(totals, common, diagonal(unpack(gram.total(members))))[0]
         b = residual_weights(beta)
@@ -189,4 +224,5 @@ def common_factors_problem(
         loadings = jnp.sum(fitted[:, :, None] * b[None, :, :, None], 1)
         return costs, 0.0, FactorState(beta, factors, loadings)
 
-    return Problem(step, cells.weights, pooled[0, 0, 0], T, start, leverage=min(1.0, K / T))
+    problem = Problem(step, cells.weights, pooled[0, 0, 0], T, start, leverage=min(1.0, K / T))
+    return problem._replace(gains=gains if K <= MOST_REGRESSORS else None)

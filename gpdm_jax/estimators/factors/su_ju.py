@@ -24,9 +24,9 @@ from gpdm_jax.core.fit import (
     tuning_status,
 )
 from gpdm_jax.core.implicit import fixed_point
-from gpdm_jax.core.moments import residuals, unit_grams
-from gpdm_jax.core.panel import Panel, cells_of, membership
-from gpdm_jax.core.search import Problem, Search, find_partition
+from gpdm_jax.core.moments import common_of, own_terms, residuals, unit_grams, with_shared
+from gpdm_jax.core.panel import Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.search import Problem, Search, find_partition, search_with
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
 from gpdm_jax.estimators.factors.projection import FactorModel, refit_factors, without_factors
@@ -55,7 +55,7 @@ class SuJuFit(Fit):
     labelled = also_by_group("centres")
 
 
-@partial(jax.jit, static_argnames=("G", "R"))
+@partial(jax.jit, static_argnames=("G", "R", "heterogeneous_beta"))
 def su_ju(
     panel: Panel,
     G: int,
@@ -63,8 +63,10 @@ def su_ju(
     key: Array | None = None,
     R: int = 1,
     kappa: Array | float | None = None,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
     groups: Array | None = None,
     active: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> SuJuFit:
     """Fit the Classifier-Lasso with common factors, starting from the least-squares partition.
@@ -76,59 +78,84 @@ def su_ju(
         R: The number of factors. If each group has factors of its own, count them all.
         kappa: The penalty. By default just above the least that fuses every unit to its
             least-squares group, where the post-lasso sum of squares is lowest.
+        heterogeneous_beta: A tuple of the positions of the slopes that differ by group. The
+            penalty acts on what the others leave of the outcome.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, cells = search or Search(), cells_of(panel)
+    search, cells = search_with(search, min_group_size), cells_of(panel)
+    refuse_parts(panel, "su_ju", "absorbed")
     N, T, K = cells.shape
-    classo.check_regressors(K)
+    common = common_of(heterogeneous_beta, K)
+    mine = own_terms(common, K)
+    classo.check_regressors(len(mine))
     if whole("R", R) >= min(N, T):
         raise InputError(f"R must be from 1 to {min(N, T) - 1} for a {N} × {T} panel, not {R}.")
-    coarse = cells.frozen(search.dtype)
-    problem = common_factors_problem(coarse, G, R, False, search.unit_devices(N))
+    coarse, sizes = cells.coarse(search.dtype)
+    problem = common_factors_problem(coarse, G, R, common, search.unit_devices(N))
 
     def on_sample(units: Array, weights: Array) -> Problem:
-        return common_factors_problem(coarse.of_units(units, weights), G, R, False)
+        return common_factors_problem(coarse.of_units(units, weights), G, R, common)
 
     partition = find_partition(
         problem, G, key, search, groups=groups, active=active, on_sample=on_sample
     )
 
+    partition = partition.rescaled(sizes[0] ** 2)
     used, found, done = groups_in_use(G, active), partition.groups, partition.converged
     beta, factors = partition.state.beta.T, partition.state.factors.T[None]
     if groups is None:
-        beta, found = classo.in_order(beta, found, used)
+        beta, found = classo.in_order(beta, found, used, mine[0])
     model = FactorModel(cells, found, jnp.ones((1, R), bool))
-    beta, factors = beta.astype(cells.z.dtype), factors.astype(cells.z.dtype)
+    beta, factors = (
+        beta.astype(sizes.dtype) * (sizes[0] / sizes[1:])[None],
+        factors.astype(sizes.dtype),
+    )
 
-    if kappa is None or groups is not None:
+    def net(beta: Array) -> FactorModel:
+        """The model of what the common slopes leave."""
+        y = residuals(cells.z, beta[:1].at[:, mine].set(0))[..., None]
+        return model._replace(
+            cells=cells._replace(z=jnp.concatenate([y, cells.z[..., 1 + mine]], 2))
+        )
+
+    if lowest := kappa is None or groups is not None:
         # With every unit fused, the penalised solution is the least-squares one.
-        solution = fit_factors(model, beta, factors, False, search.max_iter)
-        units = _units(model, solution.factors)
-        blocks, fusing = classo.fused_start(units, solution.beta, found, used)
+        solution = fit_factors(model, beta, factors, common, search.max_iter)
+        units = _units(net(solution.beta), solution.factors)
+        blocks, fusing = classo.fused_start(units, solution.beta[:, mine], found, used)
         kappa = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, beta.dtype)
     else:
         kappa = jnp.asarray(kappa, beta.dtype)
-        blocks = classo.fused_start(_units(model, factors), beta, found, used)[0]
+        if common is not False:
+            beta = fit_factors(model, beta, factors, common, search.max_iter).beta
+        rest = net(beta)
+        blocks = classo.fused_start(_units(rest, factors), beta[:, mine], found, used)[0]
         (blocks, factors), settled = _minimise(
-            blocks, factors, (model, kappa, used), search.max_iter
+            blocks, factors, (rest, kappa, used), search.max_iter
         )
-        units = _units(model, factors)
-        done, found = done & settled, classo.classify(blocks, units, used)
+        units = _units(rest, factors)
+        done, found = done & settled, classo.classify(blocks, units, used, search.min_group_size)
         model = model._replace(groups=found)
-        solution = fit_factors(model, blocks.centres, factors, False, search.max_iter)
+        solution = fit_factors(
+            model, with_shared(blocks.centres, beta, common), factors, common, search.max_iter
+        )
     b, objective = classo.penalised(blocks, units, found, kappa, used)
 
     members = membership(found, G, cells.weights)
     shared, own = factor_parameters(model, G)
     status = status_of(cells, members, active, solution.identified, done & solution.converged)
+    ssr = cells.total(solution.resid**2)
+    if lowest:
+        status |= partition.status(ssr, cells.total(cells.z[..., 0] ** 2), exact=False)
     fit = SuJuFit(
         beta=solution.beta,
         groups=found,
         objective=objective,
-        ssr=cells.total(solution.resid**2),
-        resid=solution.resid,
+        ssr=ssr,
+        resid=cells.unscaled(solution.resid),
         status=status | tuning_status(kappa),
         identified=solution.identified,
         regressors=solution.regressors,
@@ -136,13 +163,13 @@ def su_ju(
         unit_parameters=own,
         margin=partition.margin.astype(beta.dtype),
         search=partition.report,
-        b=b,
-        centres=blocks.centres,
+        b=with_shared(b, solution.beta, common),
+        centres=with_shared(blocks.centres, solution.beta, common),
         kappa=kappa,
         factors=solution.factors[0],
         loadings=solution.loadings,
     )
-    return fit if groups is not None else ordered(fit, cells, common=False)
+    return fit if groups is not None else ordered(fit, cells, common)
 
 
 def _units(model: FactorModel, factors: Array) -> Units:

@@ -8,12 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.checks import check_labels, whole
-from gpdm_jax.core.fit import Fit, Status, bit_if, no_search, pytree, status_of
-from gpdm_jax.core.moments import residuals, unit_effects
+from gpdm_jax.core.fit import LinearFit, Status, also_by_group, bit_if, no_search, pytree, status_of
+from gpdm_jax.core.moments import own_terms, with_shared
 from gpdm_jax.core.panel import Cells, membership
+from gpdm_jax.core.specification import Specification, linear_fit
 from gpdm_jax.core.unit_losses import Units
-from gpdm_jax.core.within import Within
-from gpdm_jax.estimators.fused.path import LambdaPath, Settings, follow_path, reassigned
+from gpdm_jax.core.within import Within, alternated, is_plain
+from gpdm_jax.estimators.fused.path import (
+    Choice,
+    LambdaPath,
+    Settings,
+    Solver,
+    follow_path,
+    reassigned,
+)
 from gpdm_jax.exceptions import InputError
 
 # The default least share of a group is one in twenty, so no more groups than this can reach it.
@@ -21,7 +29,7 @@ USUAL_CAPACITY = 20
 
 
 @pytree
-class FusedFit(Fit):
+class FusedFit(LinearFit):
     """A `Fit` whose ``beta`` are post-lasso coefficients and whose objective is the penalised one.
 
     Members with one row a group have ``max_groups`` rows, of which the first ``G`` are in use.
@@ -46,6 +54,8 @@ class FusedFit(Fit):
     b: Array
     eta: Array
     path: LambdaPath | None
+
+    labelled = also_by_group("alpha", "counts")
 
 
 def capacity_of(max_groups: int | None, N: int) -> int:
@@ -75,19 +85,34 @@ def fused_members(
     capacity: int,
     debias: bool = False,
     anchor: Array | None = None,
+    solver: Solver | None = None,
+    spec: Specification | None = None,
 ) -> dict[str, Any]:
-    """The members of a `FusedFit` but ``rho``. See `follow_path` for the arguments."""
-    cells, known = within.cells, groups is not None
-    N, dtype = cells.shape[0], cells.z.dtype
-    # Only the losses are asked of these units, so they need no eigenbasis.
-    units = Units(within.grams(), cells.weights, scales, scales)
+    """The members of a `FusedFit` but ``rho``. See `follow_path` for the arguments.
+
+    What ``spec`` has the groups share is fitted in turn with the path, and at last jointly.
+    """
+    whole, known, (N, _, _), dtype = within, groups is not None, raw.shape, raw.z.dtype
+    spec = None if spec is None or is_plain(raw, spec) else spec
     status, done = within.status, jnp.ones((), bool)
+
+    def losses_at(within: Within, beta: Array) -> Array:
+        # Only the losses are asked of these units, so they need no eigenbasis.
+        return Units(within.grams(), raw.weights, scales, scales).losses(beta)
+
+    def followed(within: Within) -> Choice:
+        _check_sizes(settings, within.cells)
+        choice = follow_path(
+            within, settings, criterion, scales, debias, anchor, solver or Solver()
+        )
+        G = jnp.minimum(choice.path.G[choice.position], capacity)
+        groups = reassigned(choice.groups, G, losses_at(within, choice.beta[:capacity]))
+        return choice._replace(groups=groups)
+
     if groups is None:
-        _check_sizes(settings, cells)
-        choice = follow_path(within, settings, criterion, scales, debias, anchor)
-        found, done = choice.path.G[choice.position], choice.path.converged.all()
-        G = jnp.minimum(found, capacity)
-        groups = reassigned(choice.groups, G, units.losses(choice.beta[:capacity]))
+        choice = followed(whole) if spec is None else alternated(whole, spec, capacity, followed)
+        groups, found = choice.groups, choice.path.G[choice.position]
+        G, done = jnp.minimum(found, capacity), choice.path.converged.all()
         status |= bit_if(Status.TOO_MANY_GROUPS, found > capacity)
         status |= bit_if(Status.INVALID_DATA, ~_usable(settings))
     else:
@@ -95,29 +120,35 @@ def fused_members(
         groups = jnp.asarray(groups, jnp.int32)
         G = jnp.minimum(groups.max() + 1, capacity)
 
-    members = membership(groups, capacity, cells.weights)
-    beta, identified = within.slopes(members, debias)
-    resid, msr = residuals(cells.z, beta[groups]), within.mean_square(beta[groups])
-    losses, labels = units.losses(beta), jnp.arange(capacity, dtype=jnp.int32)[:, None]
+    if spec is None:
+        members = within.members(raw, groups, capacity, debias)
+        beta = members["beta"]
+    else:
+        solution = linear_fit(raw, groups, capacity, spec, whole.differenced, debias)
+        members, done = (
+            solution.members(raw, spec.time_effects is not False),
+            done & solution.converged,
+        )
+        within, beta = (
+            whole.net(solution, groups, spec),
+            solution.beta[:, own_terms(spec.common, raw.shape[2])],
+        )
+    msr = within.mean_square(beta[groups])
+    losses, labels = losses_at(within, beta), jnp.arange(capacity, dtype=jnp.int32)[:, None]
     own = jnp.where(labels == groups[None], losses, 0).sum(0)
     if known:
         lam, b, path = jnp.zeros((), dtype), beta[groups], None
-        objective, margin = jnp.sum(cells.weights * own) / within.size, jnp.full(N, jnp.inf, dtype)
+        objective, margin = jnp.sum(raw.weights * own) / within.size, jnp.full(N, jnp.inf, dtype)
     else:
         path, objective = choice.path, choice.objective
         lam, b = path.lam[choice.position], path.b[choice.position]
         rival = jnp.where((labels < G) & (labels != groups[None]), losses, jnp.inf).min(0)
         margin = jax.lax.stop_gradient(within.as_squares(rival - own))
-    return {
-        "beta": beta,
+    sizes = membership(groups, capacity, raw.weights)
+    return members | {
         "groups": groups,
         "objective": objective,
-        "ssr": cells.total(resid**2),
-        "resid": resid,
-        "status": status | status_of(cells, members, G, identified, done),
-        "identified": identified,
-        "regressors": within.regressors(members, groups),
-        "group_parameters": jnp.zeros(capacity, dtype),
+        "status": status | status_of(raw, sizes, G, members["identified"], done),
         "unit_parameters": jnp.ones(N, dtype),
         "margin": margin,
         "search": no_search(),
@@ -125,8 +156,7 @@ def fused_members(
         "lam": lam,
         "criterion": criterion(msr, G),
         "msr": msr,
-        "b": b,
-        "eta": unit_effects(raw, beta[groups]),
+        "b": b if spec is None else with_shared(b, members["beta"], spec.common),
         "path": path,
     }
 

@@ -17,14 +17,15 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.checks import whole
+from gpdm_jax.core.devices import resolve
 from gpdm_jax.core.fit import Status, also_by_group, ascending, bit_if, pytree, relabel
 from gpdm_jax.core.gmm import positions
 from gpdm_jax.core.linalg import divide, einsum, negligible, solve
 from gpdm_jax.core.moments import group_grams
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused.fit import FusedFit, capacity_of, fused_members, spreads, usual_rho
-from gpdm_jax.estimators.fused.path import Settings
+from gpdm_jax.estimators.fused.path import Settings, Solver
 from gpdm_jax.estimators.fused.splines import Sieve, basis, sieve_of, usual_knots
 from gpdm_jax.exceptions import InputError
 
@@ -70,7 +71,17 @@ class FuseTimeFit(FusedFit):
 
 
 @partial(
-    jax.jit, static_argnames=("d", "M", "intercept", "const_coef", "max_groups", "standardize")
+    jax.jit,
+    static_argnames=(
+        "d",
+        "M",
+        "intercept",
+        "const_coef",
+        "max_groups",
+        "standardize",
+        "search_dtype",
+        "devices",
+    ),
 )
 def fuse_time(
     panel: Panel,
@@ -93,6 +104,9 @@ def fuse_time(
     varrho: Array | float = 3.0,
     max_iter: Array | int = 50_000,
     tol_convergence: Array | float = 1e-6,
+    position: Array | int | None = None,
+    search_dtype: str | None = None,
+    devices: tuple | int | str | None = None,
 ) -> FuseTimeFit:
     """Find the groups, their number and their paths. Other arguments are as in `pagfl`.
 
@@ -112,6 +126,7 @@ def fuse_time(
     N, T, K = raw.shape
     if panel.instruments is not None:
         raise InputError("fuse_time takes no instruments. Drop them, or use pagfl.")
+    refuse_parts(panel, "fuse_time", "absorbed")
     varies = _varying(K, intercept, const_coef)
     M = usual_knots(N * T, intercept + sum(varies)) if M is None else M
     check_splines(d, M)
@@ -130,12 +145,15 @@ def fuse_time(
     members = fused_members(
         expanded,
         within,
-        Settings(lam, G, kappa, min_group_frac, tol_group, varrho, max_iter, tol_convergence),
+        Settings(
+            lam, G, kappa, min_group_frac, tol_group, varrho, max_iter, tol_convergence, position
+        ),
         criterion,
         _scales(sieve, raw) if standardize else jnp.ones(P, dtype),
         groups,
         capacity_of(max_groups, N),
         anchor=None if raw.mask is None else ANCHOR_WEIGHT * _anchor(within.cells),
+        solver=Solver(search_dtype, resolve(devices)),
     )
     fit = _with_paths(members | {"rho": charge}, sieve, within.cells)
     return fit if groups is not None else by_level(fit)

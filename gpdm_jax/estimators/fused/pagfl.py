@@ -13,21 +13,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.devices import resolve
 from gpdm_jax.core.fit import ordered
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.linalg import divide, negligible
-from gpdm_jax.core.moments import slopes_from, unit_grams
+from gpdm_jax.core.moments import own_terms, slopes_from, unit_grams
 from gpdm_jax.core.panel import Panel, cells_of
-from gpdm_jax.core.within import Within, within_of
+from gpdm_jax.core.specification import linear_fit, specification_of
+from gpdm_jax.core.within import Within, is_plain, within_of
 from gpdm_jax.estimators.fused.fit import FusedFit, capacity_of, fused_members, spreads, usual_rho
-from gpdm_jax.estimators.fused.path import Settings
+from gpdm_jax.estimators.fused.path import Settings, Solver
 from gpdm_jax.exceptions import InputError
 
 # Mehrabani's factor in the criterion's charge for each slope.
 RHO_FACTOR = 0.07
+GROUP_PATHS = (
+    "The fused lasso fuses slopes alone, so its time effects can only be common: time_effects=True."
+    ' For a path for each group use FuseTime, or model="su_shi_phillips".'
+)
 
 
-@partial(jax.jit, static_argnames=("max_groups", "bias_correction", "standardize"))
+@partial(
+    jax.jit,
+    static_argnames=(
+        "max_groups",
+        "heterogeneous_beta",
+        "time_effects",
+        "bias_correction",
+        "standardize",
+        "search_dtype",
+        "devices",
+    ),
+)
 def pagfl(
     panel: Panel,
     lam: Array | float | None = None,
@@ -38,6 +55,8 @@ def pagfl(
     groups: Array | None = None,
     G: Array | int | None = None,
     max_groups: int | None = None,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
+    time_effects: bool = False,
     bias_correction: str | None = None,
     standardize: bool = False,
     min_group_frac: Array | float = 0.05,
@@ -47,6 +66,9 @@ def pagfl(
     varrho: Array | float = 3.0,
     max_iter: Array | int = 10_000,
     tol_convergence: Array | float = 1e-6,
+    position: Array | int | None = None,
+    search_dtype: str | None = None,
+    devices: tuple | int | str | None = None,
 ) -> FusedFit:
     """Find the groups, their number and their slopes.
 
@@ -62,6 +84,8 @@ def pagfl(
             smallest are dissolved; one that gives fewer is passed over. It may be traced.
         max_groups: How many groups the result has room for; at most 20 by default. If more are
             found, the smallest are dissolved and ``status`` has ``TOO_MANY_GROUPS``.
+        heterogeneous_beta: A tuple of the positions of the slopes that differ by group.
+        time_effects: Whether all units share a path over time.
         bias_correction: "jackknife" for the half-panel jackknife of the post-lasso slopes.
         standardize: Penalise the slopes of regressors scaled to unit variance within units.
         min_group_frac: Units of a group with a smaller share move to the group that fits them best.
@@ -73,29 +97,48 @@ def pagfl(
         varrho: The solver's first step, relative to the curvature of the units' losses.
         max_iter: The most iterations for each λ.
         tol_convergence: The bound on the primal and dual residuals, relative to that spread.
+        position: Take the λ at this place on the path, whatever the criterion says.
+        search_dtype: "float32" to solve the pairs in single precision.
+        devices: A count, "all" or a tuple of JAX devices that share the pairs.
     """
     raw = cells_of(panel)
-    N, _, K = raw.shape
+    spec = specification_of(raw, heterogeneous_beta, True, time_effects)
+    own = own_terms(spec.common, raw.shape[2])
+    N, K = raw.shape[0], len(own)
     if K == 0:
-        raise InputError("The fused lasso groups units by their slopes, so it needs a regressor.")
+        raise InputError(
+            "The fused lasso groups units by their slopes, so it needs a regressor whose slope"
+            " differs by group."
+        )
+    if time_effects == "group":
+        raise InputError(GROUP_PATHS)
     within = within_of(raw, panel, instruments, times)
     if rho is None:
         rho = usual_rho(RHO_FACTOR, raw)
         if lam is None and groups is None:
-            rho = rho * _error_variance(jax.lax.stop_gradient(within))
+            rest, everyone = jax.lax.stop_gradient(within), jnp.zeros(N, jnp.int32)
+            if not is_plain(raw, spec):
+                rest = rest.net(
+                    linear_fit(rest.cells, everyone, 1, spec, rest.differenced), everyone, spec
+                )
+            rho = rho * _error_variance(rest)
     charge = jnp.asarray(rho, raw.z.dtype)
     members = fused_members(
         raw,
         within,
-        Settings(lam, G, kappa, min_group_frac, tol_group, varrho, max_iter, tol_convergence),
+        Settings(
+            lam, G, kappa, min_group_frac, tol_group, varrho, max_iter, tol_convergence, position
+        ),
         lambda msr, found: msr + charge * K * found.astype(charge.dtype),
-        spreads(raw) if standardize else jnp.ones(K, charge.dtype),
+        spreads(raw)[own] if standardize else jnp.ones(K, charge.dtype),
         groups,
         capacity_of(max_groups, N),
         wants_jackknife(bias_correction),
+        solver=Solver(search_dtype, resolve(devices)),
+        spec=spec,
     )
     fit = FusedFit(**members, rho=charge)
-    return fit if groups is not None else ordered(fit, within.cells, common=False)
+    return fit if groups is not None else ordered(fit, within.cells, spec.common)
 
 
 def _error_variance(within: Within) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.devices import Devices, by_rows
 from gpdm_jax.core.implicit import iterate
 from gpdm_jax.core.linalg import divide, einsum, norm, solve
 from gpdm_jax.core.moments import slopes_from
@@ -14,7 +15,6 @@ from gpdm_jax.core.panel import membership
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused import admm
-from gpdm_jax.estimators.fused.memory import check_memory
 
 # The automatic grid spans about four decades, so neighbours differ by a factor of about 1.4.
 GRID_SIZE = 30
@@ -35,6 +35,14 @@ class Settings(NamedTuple):
     varrho: Array | float
     max_iter: Array | int
     tol_convergence: Array | float
+    position: Array | int | None = None
+
+
+class Solver(NamedTuple):
+    """Where the pairs are solved: in what floating type, and on which devices."""
+
+    dtype: str | None = None
+    devices: Devices = None
 
 
 class LambdaPath(NamedTuple):
@@ -48,6 +56,9 @@ class LambdaPath(NamedTuple):
         iterations: How many the solver took.
         converged: Whether it met its tolerance.
         b: The penalised unit coefficients, shape (L, N, K).
+        groups: Each unit's group, shape (L, N).
+        clusters: How many groups the penalty left, before those under the floor were dissolved.
+        moved: How many units those had.
     """
 
     lam: Array
@@ -57,6 +68,9 @@ class LambdaPath(NamedTuple):
     iterations: Array
     converged: Array
     b: Array
+    groups: Array | None = None
+    clusters: Array | None = None
+    moved: Array | None = None
 
 
 class Choice(NamedTuple):
@@ -89,6 +103,7 @@ def follow_path(
     scales: Array,
     debias: bool,
     anchor: Array | None,
+    solver: Solver,
 ) -> Choice:
     """Solve for each λ from the solution before it, and choose among the post-lasso fits.
 
@@ -99,10 +114,10 @@ def follow_path(
         scales: What each coefficient is multiplied by inside the penalty, shape (K,).
         debias: Whether the post-lasso slopes are jackknifed.
         anchor: Curvature (K, K, N) that draws the fits behind the weights to the pooled one.
+        solver: Where the pairs are solved.
     """
-    N, _, K = within.cells.shape
+    N = within.cells.shape[0]
     dtype, weights = scales.dtype, within.cells.weights
-    check_memory(N, K, dtype)
     columns = jnp.concatenate([jnp.ones(1, dtype), scales])
     gram = within.grams() / (within.size * columns[:, None, None] * columns[None, :, None])
     live = units_of(gram, weights)
@@ -110,8 +125,8 @@ def follow_path(
     pooled = slopes_from(einsum("abn,n->ab", units.gram, units.weights)[..., None], False)[0]
     own = _own_slopes(live, pooled)
     losses = _centred(units, jax.lax.stop_gradient(own), pooled)
-    tol = admm.reachable(settings.tol_convergence, dtype)
-    resolution = RESOLUTION * tol * losses.spread
+    tol = admm.reachable(settings.tol_convergence, jnp.dtype(solver.dtype or dtype))
+    resolution = RESOLUTION * tol.astype(dtype) * losses.spread
     tol_group = settings.tol_group
     if tol_group is None:
         tol_group = TOL_GROUP * jnp.minimum(losses.spread, 1)
@@ -120,35 +135,49 @@ def follow_path(
         own = pooled + solve(gram[1:, 1:] + anchor, live.pull(pooled)[:, None])[0][:, 0]
     adaptive = _adaptive_weights(own, settings.kappa, losses.spread)
     # The papers' objective is twice the solver's, and has λ/N where the solver has t.
-    strength = jax.lax.stop_gradient(adaptive / (2 * weights.sum()))
+    strength = by_rows(jax.lax.stop_gradient(adaptive / (2 * weights.sum())), solver.devices)
     if settings.lam is None:
         grid = _grid(losses, jax.lax.stop_gradient(own), strength, resolution)
     else:
         grid = jnp.sort(jnp.asarray(settings.lam, dtype).ravel())
 
+    # In these units the solver's numbers are near one, whatever its type.
+    length, bend = losses.spread, admm.typical(losses.curvature, losses.weights)
+    coarse = losses._replace(
+        own=losses.own / length, eigenvalues=losses.eigenvalues / bend, spread=jnp.ones_like(length)
+    )
+    coarse = jax.tree.map(lambda a: a.astype(tol.dtype), coarse)
+    start = admm.unfused(coarse)
+    start = start._replace(forces=by_rows(start.forces, solver.devices))
+
     def visit(point: admm.Iterate, lam: Array) -> tuple[admm.Iterate, tuple]:
-        varrho, limit = jnp.asarray(settings.varrho, dtype), jnp.int32(settings.max_iter)
-        point, iterations, done = admm.minimise(losses, lam * strength, point, varrho, tol, limit)
-        linked = admm.lengths(admm.gaps(point.beta)) <= jnp.maximum(tol_group, resolution)
-        groups, G = _large_groups(linked, units.weights, settings.min_group_frac)
+        varrho, limit = jnp.asarray(settings.varrho, tol.dtype), jnp.int32(settings.max_iter)
+        thresholds = jnp.minimum(lam * strength / (length * bend), jnp.finfo(tol.dtype).max ** 0.75)
+        thresholds = by_rows(thresholds.astype(tol.dtype), solver.devices)
+        point, iterations, done = admm.minimise(coarse, thresholds, point, varrho, tol, limit)
+        slopes = point.beta.astype(dtype) * length
+        linked = admm.lengths(admm.gaps(slopes)) <= jnp.maximum(tol_group, resolution)
+        groups, G, clusters = _large_groups(linked, units.weights, settings.min_group_frac)
         if settings.G is not None:
             G = jnp.minimum(G, jnp.asarray(settings.G, jnp.int32))
+        moved = ((groups >= G) & (units.weights > 0)).sum(dtype=jnp.int32)
         cores = within.slopes(membership(groups, N, units.weights))[0]
         groups = reassigned(groups, G, units.losses(cores * scales[None]))
         beta = within.slopes(membership(groups, N, units.weights), debias)[0]
         msr = within.mean_square(beta[groups])
-        b = (point.beta + pooled).T / scales[None]
-        row = LambdaPath(lam, G, msr, criterion(msr, G), iterations, done, b)
-        return point, (row, groups, beta)
+        b = (slopes + pooled).T / scales[None]
+        row = LambdaPath(
+            lam, G, msr, criterion(msr, G), iterations, done, b, groups, clusters, moved
+        )
+        return point, (row, beta)
 
-    path, groups, beta = jax.lax.stop_gradient(
-        jax.lax.scan(visit, admm.unfused(losses), jax.lax.stop_gradient(grid))[1]
-    )
+    path, beta = jax.lax.stop_gradient(jax.lax.scan(visit, start, jax.lax.stop_gradient(grid))[1])
     enough = True if settings.G is None else path.G.max() == path.G
     position = _middle_of_best(jnp.where(enough, path.criterion, jnp.inf))
+    position = position if settings.position is None else jnp.asarray(settings.position, jnp.int32)
     b = (path.b[position] * scales[None]).T
     objective = _objective(live, b, grid[position] * adaptive, resolution)
-    return Choice(path, position, groups[position], beta[position], objective)
+    return Choice(path, position, path.groups[position], beta[position], objective)
 
 
 def reassigned(groups: Array, G: Array | int, losses: Array) -> Array:
@@ -192,8 +221,10 @@ def _grid(losses: admm.Losses, own: Array, strength: Array, resolution: Array) -
     return jnp.pad(high * jnp.minimum(low / high, 0.1) ** ratios, (1, 0))
 
 
-def _large_groups(linked: Array, weights: Array, least: Array | float) -> tuple[Array, Array]:
-    """Connected components numbered from the largest, and how many hold the share ``least``.
+def _large_groups(
+    linked: Array, weights: Array, least: Array | float
+) -> tuple[Array, Array, Array]:
+    """Connected components numbered from the largest, how many hold the share ``least``, and all.
 
     If none is that large, all of them count. A unit of weight zero links nothing.
     """
@@ -211,7 +242,7 @@ def _large_groups(linked: Array, weights: Array, least: Array | float) -> tuple[
     large = (sizes > 0) & (sizes >= (1 - 1e-6) * least * weights.sum())
     G = jnp.where(large.any(), large, sizes > 0).sum(dtype=jnp.int32)
     rank = jnp.zeros_like(units).at[jnp.argsort(-sizes)].set(units)
-    return rank[roots], G
+    return rank[roots], G, (sizes > 0).sum(dtype=jnp.int32)
 
 
 def _middle_of_best(criterion: Array) -> Array:

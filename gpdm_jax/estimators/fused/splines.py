@@ -48,7 +48,7 @@ class Sieve(NamedTuple):
         """The cells with one regressor for each coefficient."""
         y, x = cells.z[..., :1], cells.z[..., 1:]
         if self.intercept:
-            x = jnp.concatenate([cells.observed[..., None], x], 2)
+            x = jnp.concatenate([cells.masked(jnp.ones_like(y)), x], 2)
         return cells._replace(z=jnp.concatenate([y, einsum("ntc,tcp->ntp", x, self.loadings)], 2))
 
     def over(self, span: Array) -> Array:

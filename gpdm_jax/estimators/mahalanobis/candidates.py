@@ -118,7 +118,7 @@ def choose_slope(
         indices = validity(
             points[sample], partition.groups[sample], G, weights[sample], judging.neighbours
         )
-        return partition, indices
+        return partition._replace(objective=None), indices
 
     partitions, indices = jax.vmap(attempt)(slopes)
     chosen = best_in_turn(indices)

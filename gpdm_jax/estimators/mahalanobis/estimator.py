@@ -20,9 +20,10 @@ from gpdm_jax.core.group_effects import group_effects_problem, project_effects
 from gpdm_jax.core.implicit import differentiable
 from gpdm_jax.core.linalg import einsum, invert, whitener
 from gpdm_jax.core.moments import pooled_gram, residuals
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.core.search import Search, find_partition
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.search import Search, find_partition, search_with
 from gpdm_jax.core.search.descent import own_and_rival
+from gpdm_jax.core.specification import Specification
 from gpdm_jax.estimators.bonhomme_manresa import BonhommeManresaFit, fit_given_groups
 from gpdm_jax.estimators.mahalanobis.candidates import Choice, Judging
 from gpdm_jax.estimators.mahalanobis.rounds import run_rounds
@@ -91,6 +92,7 @@ def mahalanobis(
     shrinkage: Array | float | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> MahalanobisFit:
     """Fit common slopes and group time effects to a balanced panel with correlated errors.
@@ -110,9 +112,11 @@ def mahalanobis(
             1 − N/(5T), and zero from five units for each period on.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search. Each candidate gets a quarter of its starts.
     """
-    search, raw = search or Search(), cells_of(panel)
+    search, raw = search_with(search, min_group_size), cells_of(panel)
+    refuse_parts(panel, "mahalanobis", "row_weights", "absorbed")
     (N, T, K), dtype = raw.shape, raw.z.dtype
     judging = Judging(candidates, neighbours, subsample, own_metric)
     _check(raw, G, judging, entity_effects)
@@ -142,7 +146,9 @@ def mahalanobis(
     identified = jnp.broadcast_to(weighted_slopes(root, data).identified[None], (G, K))
 
     latent = raw._replace(z=residuals(raw.z, beta[None])[..., None])
-    effects = fit_given_groups(latent, partition, G, active, True, entity_effects)
+    effects = fit_given_groups(
+        latent, partition, G, active, Specification(True, entity_effects, "group")
+    )
     done = settled & partition.converged & (cycle > 0)
     members = membership(partition.groups, G, raw.weights)
     slope = choice.slopes[choice.chosen] if groups is None else beta

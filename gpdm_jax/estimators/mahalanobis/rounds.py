@@ -76,6 +76,7 @@ def run_rounds(
         search,
         starts=max(search.starts // STARTS_DIVISOR, 2),
         patience=patience,
+        runs=1,
         tol=jnp.maximum(search.tol, LOOSEST_DESCENT),
     )
     numbers = jnp.arange(MOST_ROUNDS, dtype=jnp.int32)

@@ -29,11 +29,18 @@ from gpdm_jax.core.fit import (
     status_of,
 )
 from gpdm_jax.core.linalg import divide, einsum
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.core.search import Search
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.search import Search, search_with
 from gpdm_jax.core.search.descent import Member, Problem, descend
 from gpdm_jax.estimators.quantile.design import Layout
-from gpdm_jax.estimators.quantile.pairs import Grouping, Pairs, next_labels, pair_costs, residuals
+from gpdm_jax.estimators.quantile.pairs import (
+    Grouping,
+    Pairs,
+    floored,
+    next_labels,
+    pair_costs,
+    residuals,
+)
 from gpdm_jax.estimators.quantile.search import find_pairs
 from gpdm_jax.estimators.quantile.solver import (
     Solution,
@@ -126,6 +133,7 @@ def grouped_quantile(
     intercept_groups: Array | None = None,
     active: Array | int | None = None,
     active_intercepts: Array | int | None = None,
+    min_group_size: Array | float | None = None,
     search: Search | None = None,
 ) -> GroupedQuantileFit:
     """Fit quantile regressions with grouped slopes and, separately, grouped intercepts.
@@ -143,6 +151,7 @@ def grouped_quantile(
         intercept_groups: Known intercept groups from 0 to H − 1, likewise.
         active: Use only this many of the G slope groups. It may be traced.
         active_intercepts: Use only this many of the H intercept groups. It may be traced.
+        min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search. Its ``init`` holds g·H + h for each unit, or the
             labels of the one grouping that is not known.
     """
@@ -150,7 +159,16 @@ def grouped_quantile(
     tau = jnp.atleast_1d(jnp.asarray(quantiles)) if traced else check_quantiles(quantiles)
     counts = whole("G", G), whole("H", H)
     known, in_use = (groups, intercept_groups), (active, active_intercepts)
-    return _fit(panel, tau, key, known, in_use, search or Search(), counts, bool(time_effects))
+    return _fit(
+        panel,
+        tau,
+        key,
+        known,
+        in_use,
+        search_with(search, min_group_size),
+        counts,
+        bool(time_effects),
+    )
 
 
 @partial(jax.jit, static_argnames=("counts", "time_effects"))
@@ -165,6 +183,7 @@ def _fit(
     time_effects: bool,
 ) -> GroupedQuantileFit:
     cells = cells_of(panel)
+    refuse_parts(panel, "grouped_quantile", "row_weights", "absorbed")
     N, T, K = cells.shape
     pairs = Pairs(
         _grouping(N, counts[0], active[0], known[0], "G", "groups"),
@@ -178,7 +197,7 @@ def _fit(
     labels, settled = jnp.zeros(N, jnp.int32), jnp.ones((), bool)
     report = no_search()
     if pairs.room > 1:
-        found = find_pairs(cells.frozen(search.dtype), pairs, layout, tau, key, search)
+        found = find_pairs(cells.frozen(), pairs, layout, tau, key, search)
         labels, settled, report = found.groups, found.converged, found.report
     best = _exact_descent(cells.frozen(), pairs, layout, tau, labels, search)
     best = best._replace(converged=best.converged & settled)
@@ -236,6 +255,7 @@ def _exact_descent(
         reassign=lambda labels, costs: next_labels(labels, costs, pairs, cells.weights),
     )
     used = groups_in_use(pairs.room, pairs.choices)
+    problem = floored(problem, pairs, search) if pairs.room > 1 else problem
     return descend(problem, labels, blank, used, search.max_iter, search.tol)
 
 

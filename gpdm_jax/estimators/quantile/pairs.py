@@ -4,6 +4,7 @@ The search sees one label for each pair of a slope group and an intercept group.
 empty, as it does when one grouping nests the other, but a group of either kind may not.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,10 @@ from jax import Array
 
 from gpdm_jax.core.fit import groups_in_use
 from gpdm_jax.core.panel import membership
+from gpdm_jax.core.search import Problem, Search
 from gpdm_jax.core.search.descent import own_and_rival
+from gpdm_jax.core.search.floor import with_floor
+from gpdm_jax.core.search.partition import constrained
 from gpdm_jax.estimators.quantile.solver import check_loss
 
 
@@ -121,6 +125,25 @@ def pair_costs(z: Array, seen: Array | None, fit: Coefficients, pairs: Pairs, ta
 
     zeros = jnp.zeros((len(beta), len(alpha), z.shape[2]), z.dtype)
     return jax.lax.scan(add, zeros, (z.swapaxes(0, 1), fit.time.T, seen))[0]
+
+
+def floored(problem: Problem, pairs: Pairs, search: Search) -> Problem:
+    """The problem with the settings' floor on each grouping that is searched for."""
+    most = jnp.maximum(pairs.slopes.choices, pairs.intercepts.choices)
+    return constrained(problem._replace(filled=partial(filled, pairs)), search, most)
+
+
+def filled(pairs: Pairs, labels: Array, costs: Array, counted: Array, floor: Array) -> Array:
+    """`with_floor` for each grouping in turn, with the other as it is."""
+    chosen = list(pairs.split(jnp.maximum(labels, 0)))
+    for index, side in enumerate(pairs):
+        if side.room > 1:
+            rows = jnp.arange(side.room, dtype=jnp.int32)[:, None]
+            options = pairs.join(*(rows if k == index else chosen[k][None] for k in range(2)))
+            own = jnp.take_along_axis(costs, options, 0, mode="clip")
+            used = groups_in_use(side.room, side.choices)
+            chosen[index] = with_floor(chosen[index], own, used, counted, floor)
+    return pairs.join(*chosen)
 
 
 def next_labels(labels: Array, costs: Array, pairs: Pairs, weights: Array) -> Array:

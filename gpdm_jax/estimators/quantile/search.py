@@ -22,6 +22,7 @@ from gpdm_jax.estimators.quantile.moves import perturb_pairs
 from gpdm_jax.estimators.quantile.pairs import (
     Coefficients,
     Pairs,
+    floored,
     next_labels,
     pair_costs,
     residuals,
@@ -33,7 +34,9 @@ from gpdm_jax.estimators.quantile.reweighting import weighted_fit
 SMOOTHING = 0.9
 # Reweighting ends slightly above the exact loss, by an amount that differs between starts, so
 # starts that have found the same groups agree only this much more loosely.
-GUIDE_SLACK = 5.0
+GUIDE_SLACK = 75.0
+# A run costs many times what one of least squares does.
+MOST_RUNS = 4
 
 
 class _Guide(NamedTuple):
@@ -47,7 +50,8 @@ def find_pairs(
     cells: Cells, pairs: Pairs, layout: Layout, tau: Array, key: Array | None, search: Search
 ) -> Partition:
     """The best joint labels under the guide's loss, on data that gradients do not reach."""
-    cells, tau = _standardised(cells, common=layout.G == 1), tau.astype(cells.z.dtype)
+    cells = _standardised(cells, common=layout.G == 1).frozen(search.dtype)
+    tau = tau.astype(cells.z.dtype)
 
     def on_sample(units: Array, weights: Array) -> Problem:
         return _problem(cells.of_units(units, weights), pairs, layout, tau)
@@ -56,6 +60,7 @@ def find_pairs(
     sampled = on_sample if all(side.known is None for side in pairs) else None
     N, T, _ = cells.shape
     problem, search = _problem(cells, pairs, layout, tau), _tuned(search, pairs, N * T)
+    problem = floored(problem, pairs, search)
     return find_partition(problem, pairs.room, key, search, active=pairs.choices, on_sample=sampled)
 
 
@@ -64,9 +69,10 @@ def _tuned(search: Search, pairs: Pairs, cells: int) -> Search:
     patience = search.patience
     if patience is None and search.algorithm == "population":
         groups = (pairs.slopes.choices + pairs.intercepts.choices).astype(jnp.float32)
-        descents = 16 * (groups + 4) * min(1.0, math.sqrt(1000 / cells))
+        descents = 8 * (groups + 4) * min(1.0, math.sqrt(1000 / cells))
         patience = jnp.maximum(descents / search.starts, 3).astype(jnp.int32)
-    return dataclasses.replace(search, patience=patience, tol=GUIDE_SLACK * search.tol)
+    runs = jnp.minimum(search.runs, MOST_RUNS)
+    return dataclasses.replace(search, patience=patience, tol=GUIDE_SLACK * search.tol, runs=runs)
 
 
 def _problem(cells: Cells, pairs: Pairs, layout: Layout, tau: Array) -> Problem:

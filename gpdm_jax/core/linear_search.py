@@ -1,0 +1,157 @@
+"""The search's view of the linear specification: one `Problem` for each kind of effects."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gpdm_jax.core.absorbing import levels_of
+from gpdm_jax.core.devices import Devices
+from gpdm_jax.core.exchange import MOST_REGRESSORS
+from gpdm_jax.core.group_effects import group_effects_problem, path_features, time_effects
+from gpdm_jax.core.linalg import diagonal, einsum
+from gpdm_jax.core.moments import (
+    Common,
+    group_squares,
+    residual_weights,
+    residuals,
+    shared_terms,
+    slopes_from,
+    tied_slopes,
+    unit_grams,
+)
+from gpdm_jax.core.panel import Cells
+from gpdm_jax.core.search import Partition, Problem, Search, find_partition
+from gpdm_jax.core.specification import Specification, near_zero, own_effects
+from gpdm_jax.core.unit_losses import informative, own_gains, slopes_problem
+
+# The objective's error is of the order of this squared.
+ABSORBING_TOL = 1e-5
+
+
+def find_groups(
+    cells: Cells,
+    spec: Specification,
+    G: int,
+    key: Array | None,
+    search: Search,
+    groups: Array | None,
+    active: Array | int | None,
+) -> Partition:
+    """The least-squares partition, with its margins and objective on the data's scale."""
+    coarse, sizes = near_zero(cells, spec).coarse(search.dtype)
+    problem = linear_problem(coarse, spec, search.unit_devices(cells.shape[0]))
+
+    def on_sample(units: Array, weights: Array) -> Problem:
+        whole = coarse
+        if coarse.absorbed is not None:
+            # A sample has too few cells on each level, so it takes the effects of the pooled fit.
+            whole = _net(coarse, spec, coarse.weights[None])
+        return linear_problem(whole.of_units(units, weights), spec)
+
+    found = find_partition(
+        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
+    )
+    return found.rescaled(sizes[0] ** 2)
+
+
+def linear_problem(cells: Cells, spec: Specification, devices: Devices = None) -> Problem:
+    """The problem of cells that are `near_zero`."""
+    if cells.absorbed is not None:
+        return _absorbing_problem(cells, spec, devices)
+    if spec.time_effects == "group":
+        return group_effects_problem(cells, spec.common, spec.entity_effects, devices)
+    common = spec.common
+    if not spec.entity_effects:
+        # The groups' intercepts are slopes on a constant.
+        flags = (*shared_terms(common, cells.shape[2]), False)
+        constant = cells.masked(jnp.ones_like(cells.z[..., :1]))
+        cells = cells._replace(z=jnp.concatenate([cells.z, constant], 2))
+        common = flags if any(flags) else False
+    if spec.time_effects:
+        return _common_time_problem(cells, common, spec.entity_effects, devices)
+    return slopes_problem(unit_grams(cells.z), cells.weights, cells.shape[1], devices, common)
+
+
+def _common_time_problem(
+    cells: Cells, common: Common, entity_effects: bool, devices: Devices
+) -> Problem:
+    """y = x′β_g + ξ_t (+ ηᵢ). The path is regressed out of each group's totals by period."""
+    (_, T, K), units = cells.shape, path_features(cells, entity_effects, devices)
+
+    def refit(members: Array) -> tuple[Array, Array]:
+        """The slopes (K, G) and the path (T,)."""
+        gram, sums, counts = units.sums(members)
+        G = len(members)
+        rows = jnp.concatenate([sums[0].sum(1)[None], jnp.moveaxis(sums[1:], 2, 0).reshape(-1, T)])
+        everyone = (counts.sum(1, keepdims=True), members.sum(0, keepdims=True))
+        paths = time_effects(rows[..., None], *everyone, cells, entity_effects)[..., 0]
+        xx = einsum("abg,gh->gahb", gram[1:, 1:], np.eye(G, dtype=gram.dtype)).reshape(G * K, -1)
+        xy = gram[1:, 0].T.reshape(-1, 1)
+        joint = jnp.block([[gram[0, 0].sum(keepdims=True)[None], xy.T], [xy, xx]])
+        before = diagonal(gram)[1:].T.ravel()
+        beta = tied_slopes(joint - einsum("at,bt->ab", rows, paths), before, common, G)[0]
+        return beta.T, einsum("a,at->t", residual_weights(beta.reshape(-1, 1))[:, 0], paths)
+
+    def step(members: Array, _: None) -> tuple[Array, float, None]:
+        beta, path = refit(members)
+        return units.costs(beta, jnp.broadcast_to(path[:, None], (T, len(members)))), 0.0, None
+
+    def gains(members: Array, groups: Array, _: None) -> Array:
+        # The path rests on all units, so it is held as it is.
+        path = cells.masked(jnp.broadcast_to(refit(members)[1][None, :, None], (len(groups), T, 1)))
+        path = cells.within(path) if entity_effects else path
+        grams = unit_grams(cells.z.at[..., :1].add(-path))
+        return own_gains(
+            grams, einsum("abn,gn->abg", grams, members), cells.weights, groups, common
+        )
+
+    return Problem(
+        step,
+        cells.weights,
+        cells.total(cells.z[..., 0] ** 2),
+        T,
+        leverage=min(1.0, K / T),
+        gains=gains if K <= MOST_REGRESSORS else None,
+        informative=informative(jnp.sum(cells.z**2, 1).T, common),
+    )
+
+
+def _net(cells: Cells, spec: Specification, members: Array) -> Cells:
+    """The cells with the shared effects of the joint fit to a membership taken from the outcome."""
+    groups, G = jnp.argmax(members, 0).astype(jnp.int32), len(members)
+    part = cells._replace(weights=members.sum(0))
+    levels = levels_of(part, spec.time_effects is True)
+    assert levels is not None
+    z, before = own_effects(part, groups, G, spec).projected, group_squares(cells.z, members)
+    gram = einsum("nta,ntb,gn->abg", z, z, members)
+
+    def rest(values: Array) -> Array:
+        values = own_effects(part._replace(z=values[..., None]), groups, G, spec).projected
+        cross = einsum("nk,gn->kg", jnp.sum(z[..., 1:] * values, 1), members)
+        beta = slopes_from(gram.at[1:, 0].set(cross).at[0, 1:].set(cross), spec.common, before)[0]
+        return residuals(z.at[..., :1].set(values), beta.T[groups])
+
+    tol = max(ABSORBING_TOL, float(jnp.finfo(z.dtype).eps) ** 0.5)
+    shared = levels.spread(levels.fitted(rest, cells.z[..., 0], tol, tangents=False))[..., None]
+    shared = cells.within(shared) if spec.entity_effects else shared
+    return cells._replace(z=cells.z.at[..., :1].add(-shared), absorbed=None)
+
+
+def _absorbing_problem(cells: Cells, spec: Specification, devices: Devices) -> Problem:
+    """Each step finds the shared effects jointly, and is then that of the model without them."""
+    inner = spec._replace(time_effects=spec.time_effects == "group" and "group")
+
+    def given(members: Array) -> Problem:
+        return linear_problem(_net(cells, spec, members), inner, devices)
+
+    def gains(members: Array, groups: Array, state: None) -> Array:
+        found = given(members).gains
+        assert found is not None
+        return found(members, groups, state)
+
+    plain = linear_problem(cells._replace(absorbed=None), inner)
+    return plain._replace(
+        step=lambda members, state: given(members).step(members, state),
+        gains=plain.gains and gains,
+        with_slopes_held=None,
+    )
