@@ -9,8 +9,8 @@ from jax import Array
 
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.devices import batched, resolve
-from gpdm_jax.core.fit import Fit, Status, bit_if
-from gpdm_jax.core.panel import Panel, cells_of, membership
+from gpdm_jax.core.fit import Fit, Status
+from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.matching import matched
 from gpdm_jax.inference.resampling import resample
@@ -22,7 +22,8 @@ class Replications(NamedTuple):
     """A batch of replications, with labels matched to the fit's.
 
     Attributes:
-        draws: Each member of ``fit.draw()``, with a leading axis; NaN in a failed replication.
+        draws: Each member of ``fit.draw()``, with a leading axis; NaN in a failed replication,
+            and for a slope that a replication could not identify.
         groups: Shape (B, N). A unit that was not drawn is in the group that fits it best.
         status: Shape (B,): zero, or the `Status` bits for which the replication failed.
     """
@@ -36,7 +37,8 @@ class Bootstrap(NamedTuple):
     """The result of `bootstrap`. Failed replications enter no summary.
 
     Attributes:
-        draws: The slopes, shape (n_boot, G, K); NaN in a failed replication.
+        draws: The slopes, shape (n_boot, G, K); NaN in a failed replication, and for a slope
+            that a replication could not identify.
         std_errors: Shape (G, K).
         normal_interval: The estimate ± a normal quantile times the error, shape (2, G, K).
         percentile_interval: Quantiles of the draws, shape (2, G, K).
@@ -66,7 +68,10 @@ def replicate(
     balanced_over: int | None = None,
     devices: Any = None,
 ) -> Replications:
-    """Run the replications numbered ``indices``. Each depends on the key and its number alone."""
+    """Run the replications numbered ``indices``. Each depends on the key and its number alone.
+
+    A row of ``indices`` runs as one batch, and several rows in turn.
+    """
     weights = cells_of(panel).weights
     sampling, searching = jax.random.split(key)
 
@@ -75,21 +80,19 @@ def replicate(
         drawn = weights * counts.astype(weights.dtype)
         refit = estimator(panel._replace(weights=drawn), key=jax.random.fold_in(searching, index))
         refit = matched(refit, fit, drawn)
-        # What the fit itself could not estimate is no failure of a replication.
+        # A slope or a group that is lost takes nothing from the replication's other slopes.
         status = refit.status & ~int(Status.UNIDENTIFIED_SLOPE | Status.EMPTY_GROUP)
-        present = _present(fit, weights)
-        lost = (fit.identified & ~refit.identified).reshape(len(present), -1).any(1) & present
-        emptied = present & ~_present(refit, drawn)
-        status |= bit_if(Status.UNIDENTIFIED_SLOPE, lost.any())
-        status |= bit_if(Status.EMPTY_GROUP, emptied.any())
-        draws = {name: jnp.where(status == 0, v, jnp.nan) for name, v in refit.draw().items()}
+        lost = fit.identified & ~refit.identified
+        draws = refit.draw()
+        draws["beta"] = jnp.where(lost, jnp.nan, draws["beta"])
+        draws = {name: jnp.where(status == 0, v, jnp.nan) for name, v in draws.items()}
         return Replications(draws, refit.groups, status)
 
-    return batched(one, resolve(devices))(indices)
-
-
-def _present(fit: Fit, weights: Array) -> Array:
-    return (membership(fit.groups, len(fit.beta), weights) > 0).any(1)
+    rows, devices = jnp.atleast_2d(indices), resolve(devices)
+    # Where each device has one replication it is not mapped, so that branches stay branches.
+    alone = rows.shape[1] == len(devices or [None])
+    runs = jax.lax.map(batched(one, devices, in_turn=alone), rows)
+    return jax.tree.map(lambda a: a.reshape(rows.size, *a.shape[2:]), runs)
 
 
 def bootstrap(
@@ -123,17 +126,16 @@ def bootstrap(
     n_boot, chunk_size = whole("n_boot", n_boot, 2), whole("chunk_size", chunk_size)
     if not isinstance(level, jax.core.Tracer) and not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    key = jax.random.key(0) if key is None else key
+    key = jax.random.key(0, impl="threefry2x32") if key is None else key
     base = estimator(panel, key=key) if fit is None else fit
     size = min(chunk_size, n_boot)
     indices = jnp.minimum(jnp.arange(-(-n_boot // size) * size, dtype=jnp.int32), n_boot - 1)
 
-    def chunk(part: Array) -> Replications:
-        total = n_boot if balanced else None
-        return replicate(estimator, panel, base, part, key, clusters, total, devices)
-
-    runs = jax.lax.map(chunk, indices.reshape(-1, size))
-    runs = jax.tree.map(lambda a: a.reshape(len(indices), *a.shape[2:])[:n_boot], runs)
+    total = n_boot if balanced else None
+    runs = replicate(
+        estimator, panel, base, indices.reshape(-1, size), key, clusters, total, devices
+    )
+    runs = jax.tree.map(lambda a: a[:n_boot], runs)
     errors = {name: jnp.nanstd(draws, 0, ddof=1) for name, draws in runs.draws.items()}
     draws, std_errors = runs.draws["beta"], errors.pop("beta")
     tails = jnp.array([(1 - level) / 2, (1 + level) / 2], draws.dtype)

@@ -1,19 +1,29 @@
 """Sandwich covariances of the slopes, taking the groups as known."""
 
-from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpdm_jax.core.fit import Fit
 from gpdm_jax.core.linalg import divide, einsum, invert
+from gpdm_jax.core.moments import Common, common_of, shared_terms, ties
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.exceptions import InputError, check_choice
+from gpdm_jax.inference.clusters import (
+    CLUSTERED,
+    check_cov_type,
+    cluster_counts,
+    cluster_products,
+    multiway_products,
+)
+from gpdm_jax.inference.criteria import parameter_count
+from gpdm_jax.inference.leverage import corrected
 
-COV_TYPES = ("clustered", "robust", "unadjusted", "kernel")
+COV_TYPES = ("clustered", "robust", "unadjusted", "kernel", "cr2", "driscoll_kraay")
 UNIT_COV_TYPES = ("unadjusted", "robust", "kernel")
 
 
@@ -37,68 +47,67 @@ class Covariance(NamedTuple):
 
 
 class _Design(NamedTuple):
-    """Projected regressors (N, T, P), the block of slopes (B, N) that each unit informs, and the
-    inverse of each block's X′X (B, P, P)."""
+    """The regression behind the errors, with rows times the roots of their weights.
+
+    Attributes:
+        x: Projected regressors, shape (N, T, P).
+        resid: Shape (N, T).
+        block: The one of B blocks of slopes that each unit informs, shape (N,).
+        bread: The inverse of each block's X′X, shape (B, P, P).
+        ties: Which of the B·P free slopes each of ``fit.beta.ravel()`` is, shape (G·K,).
+    """
 
     x: Array
-    placement: Array
+    resid: Array
+    block: Array
     bread: Array
+    ties: np.ndarray
+
+    @property
+    def placement(self) -> Array:
+        """`block` as zeros and ones, shape (B, N)."""
+        return membership(self.block, len(self.bread), jnp.ones(len(self.x), self.x.dtype))
+
+    def placed(self, values: Array) -> Array:
+        """The units' (N, ..., P) values, each in its own block's place: shape (N, ..., B·P)."""
+        own = jnp.expand_dims(self.placement.T, tuple(range(1, values.ndim - 1)))
+        return (own[..., None] * values[..., None, :]).reshape(*values.shape[:-1], -1)
+
+    def influence(self) -> Array:
+        """Each unit's influence on the free slopes, shape (N, B·P)."""
+        scores = einsum("ntp,nt->np", self.x, self.resid)
+        return self.placed(einsum("np,npq->nq", scores, self.bread[self.block]))
 
 
-def _design(fit: Fit, cells: Cells, common: bool) -> _Design:
-    N, T, _ = cells.shape
-    ones = jnp.ones_like(cells.weights)
-    if fit.regressors.ndim == 4:
-        x = jnp.where(fit.free[None, None], fit.regressors, 0).reshape(N, T, -1)
-        placement = ones[None]
+def _design(fit: Fit, cells: Cells, common: Common) -> _Design:
+    (N, T, _), (G, K), x = cells.shape, fit.beta.shape, fit.regressors
+    tied, block, B = ties(common, G, K), jnp.zeros(N, jnp.int32), 1
+    if x.ndim == 3 and isinstance(common, tuple):
+        x = x[:, :, None] * membership(fit.groups, G, jnp.ones(N, x.dtype)).T[:, None, :, None]
+    if x.ndim == 4:
+        x = jnp.where(fit.free[None, None], x, 0).reshape(N, T, -1)
+        x = x if common is False else einsum("ntq,pq->ntp", x, tied.astype(x.dtype))
     else:
-        x = jnp.where(fit.free[fit.groups][:, None], fit.regressors, 0)
-        placement = ones[None] if common else membership(fit.groups, len(fit.beta), ones)
-    squares = einsum("bn,npq->bpq", placement * cells.weights[None], einsum("ntp,ntq->npq", x, x))
-    return _Design(x, placement, jax.vmap(invert)(squares))
-
-
-def _influence(design: _Design, resid: Array) -> Array:
-    scores = einsum("ntp,nt->np", design.x, resid)
-    spread = einsum("np,bpq->nbq", scores, design.bread) * design.placement.T[..., None]
-    return spread.reshape(len(resid), -1)
+        x = jnp.where(fit.free[fit.groups][:, None], x, 0)
+        block, B = (block, 1) if common else (fit.groups, G)
+    grams = einsum("ntp,ntq->npq", x, x)
+    squares = einsum("bn,npq->bpq", membership(block, B, cells.weights), grams)
+    names = np.nonzero(tied.T)[1]
+    return _Design(x, cells.scaled(fit.resid), block, jax.vmap(invert)(squares), names)
 
 
 @partial(jax.jit, static_argnames="heterogeneous_beta")
-def influence(fit: Fit, panel: Panel, *, heterogeneous_beta: bool = True) -> Array:
+def influence(
+    fit: Fit, panel: Panel, *, heterogeneous_beta: bool | tuple[int, ...] = True
+) -> Array:
     """Each unit's influence on the slopes, shape (N, G, K).
 
     It is their derivative with respect to the unit's weight, with the groups held fixed; so its
     negative approximates the change from leaving the unit out. For factor models it is the
     Gauss–Newton approximation of that derivative.
     """
-    cells = cells_of(panel)
-    (G, K), N = fit.beta.shape, cells.shape[0]
-    flat = _influence(_design(fit, cells, not heterogeneous_beta), fit.resid)
-    return jnp.broadcast_to(flat.reshape(N, G if heterogeneous_beta else 1, K), (N, G, K))
-
-
-def check_cov_type(cov_type: str, choices: Collection[str], clusters: Array | None) -> None:
-    """Refuse a type that is not among ``choices``, or that has no use for the clusters."""
-    check_choice("cov_type", cov_type, choices)
-    if clusters is not None and cov_type != "clustered":
-        raise InputError(f'clusters= goes with cov_type="clustered", not {cov_type!r}.')
-
-
-def cluster_products(a: Array, b: Array, weights: Array, clusters: Array | None) -> Array:
-    """Σ over clusters of (Σ a)(Σ b)′, for unit contributions (N, A) and (N, B)."""
-    if clusters is None:
-        return einsum("na,nb->ab", a * weights[:, None], b)
-    a, b = (jax.ops.segment_sum(v * weights[:, None], clusters, len(weights)) for v in (a, b))
-    return einsum("ca,cb->ab", a, b)
-
-
-def cluster_counts(members: Array, clusters: Array | None) -> Array:
-    """How many clusters each row of a (G, N) membership draws on."""
-    if clusters is None:
-        return members.sum(1)
-    totals = jax.ops.segment_sum(members.T, clusters, members.shape[1])
-    return (totals > 0).sum(0).astype(members.dtype)
+    design = _design(fit, cells_of(panel), common_of(heterogeneous_beta, fit.beta.shape[1]))
+    return design.influence()[:, design.ties].reshape(len(design.x), *fit.beta.shape)
 
 
 @partial(jax.jit, static_argnames=("cov_type", "heterogeneous_beta"))
@@ -107,7 +116,7 @@ def covariance(
     panel: Panel,
     cov_type: str = "clustered",
     *,
-    heterogeneous_beta: bool = True,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
     clusters: Array | None = None,
     bandwidth: Array | float | None = None,
     times: Array | None = None,
@@ -117,29 +126,50 @@ def covariance(
     Args:
         fit: The fit.
         panel: The panel that it was fitted to.
-        cov_type: "clustered"; "robust" to heteroskedasticity alone; "unadjusted"; or "kernel",
-            with Bartlett weights on the lags within each unit.
+        cov_type: "clustered"; "cr2", which corrects that for few or uneven clusters; "robust" to
+            heteroskedasticity alone; "unadjusted"; "kernel", with Bartlett weights on the lags
+            within each unit; or "driscoll_kraay", with those on the lags of the periods' totals.
         heterogeneous_beta: As in the fit; False for `mahalanobis`, whose slopes are common.
-        clusters: Each unit's cluster, from 0 to N − 1. By default every unit is its own.
+        clusters: Each unit's cluster, from 0 to N − 1. By default every unit is its own. Or for
+            "clustered" each cell's, from 0 to NT − 1, in one or two ways: shape (N, T, 1 or 2).
         bandwidth: The last lag with any weight; ⌊4(T/100)^(2/9)⌋ by default.
         times: The periods' positions in time, shape (T,), if they are not evenly spaced.
     """
     check_cov_type(cov_type, COV_TYPES, clusters)
-    cells, common = cells_of(panel), not heterogeneous_beta
-    (G, K), T = fit.beta.shape, cells.shape[1]
-    design = _design(fit, cells, common)
-    factor, dof = _small_sample(fit, cells, cov_type, common, clusters)
+    cells, (G, K) = cells_of(panel), fit.beta.shape
+    common, T = common_of(heterogeneous_beta, K), cells.shape[1]
+    design, by_cell = _design(fit, cells, common), clusters is not None and clusters.ndim == 3
+    if by_cell and cov_type != "clustered":
+        raise InputError('Clusters that divide units go with cov_type="clustered".')
+    factor, dof = _small_sample(fit, cells, cov_type, common, None if by_cell else clusters)
 
-    if cov_type == "clustered":
-        flat = _influence(design, fit.resid)
+    if cov_type == "driscoll_kraay" or by_cell:
+        scores = design.x * (design.resid * cells.weights[:, None])[..., None]
+        moves = design.placed(einsum("ntp,npq->ntq", scores, design.bread[design.block]))
+        if clusters is None:
+            totals, C = moves.sum(0), jnp.asarray(T, moves.dtype)
+            kernel = bartlett(T, bandwidth, times, moves.dtype)
+            matrix = einsum("tp,ts,sq->pq", totals, kernel, totals)
+        else:
+            matrix, C = multiway_products(moves, clusters, cells.observed)
+        once = cells._replace(weights=(cells.weights > 0).astype(C.dtype))
+        spare = once.nobs - parameter_count(fit, 0 * once.weights, heterogeneous_beta)
+        factor = jnp.full_like(factor, divide(C, C - 1) * divide(once.nobs - 1, spare))
+        dof = jnp.where(dof > 0, C - 1, 0)
+    elif cov_type == "cr2" and K:
+        matrix, effective = _cr2(fit, cells, design, clusters)
+        factor = jnp.ones_like(factor)
+        dof = jnp.minimum(dof, jnp.maximum(effective[design.ties].reshape(G, K), 1))
+    elif cov_type in CLUSTERED:
+        flat = design.influence()
         matrix = cluster_products(flat, flat, cells.weights, clusters)
     else:
         blocks = design.bread * fit.ssr / cells.nobs
         if cov_type != "unadjusted":
-            scores = design.x * fit.resid[..., None]
+            scores = design.x * design.resid[..., None]
             lagged = scores
             if cov_type == "kernel":
-                lagged = einsum("ts,nsp->ntp", _bartlett(T, bandwidth, times, scores.dtype), scores)
+                lagged = einsum("ts,nsp->ntp", bartlett(T, bandwidth, times, scores.dtype), scores)
             shares = design.placement * cells.weights[None]
             meat = einsum("bn,npq->bpq", shares, einsum("ntp,ntq->npq", scores, lagged))
             blocks = einsum("bpq,bqr,brs->bps", design.bread, meat, design.bread)
@@ -147,14 +177,38 @@ def covariance(
         identity = jnp.eye(B, dtype=blocks.dtype)
         matrix = einsum("bpq,bc->bpcq", blocks, identity).reshape(B * P, B * P)
 
-    if common:
-        matrix = jnp.tile(matrix, (G, G))
-    root = jnp.repeat(jnp.sqrt(factor), K)
-    blocks = (root[:, None] * matrix * root[None])[None]
-    return Covariance(blocks, jnp.where(fit.free, dof[:, None], 0))
+    root = jnp.sqrt(factor).ravel()
+    blocks = root[:, None] * matrix[design.ties][:, design.ties] * root[None]
+    return Covariance(blocks[None], jnp.where(fit.free, dof, 0))
 
 
-def _bartlett(
+def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tuple[Array, Array]:
+    """The free slopes' covariance by CR2, and their degrees of freedom."""
+    N, (B, P, _), weights = cells.shape[0], design.bread.shape, cells.weights
+    scores = einsum("ntp,nt->np", design.x, design.resid)
+    grams = einsum("ntp,ntq->npq", design.x, design.x)
+    # A unit's leverage through its group's effects, in the mean over its periods.
+    mass = cells.mass.sum(1) / jnp.maximum(cells.observed.sum(1), 1)
+    sizes = einsum("gn,n->g", membership(fit.groups, len(fit.beta), weights), cells.mass.sum(1))
+    shared = jnp.minimum(mass * divide(fit.group_parameters, sizes)[fit.groups], 1)
+    if clusters is None:
+        moves, dof = corrected(scores, grams, shared, design.block, weights, B)
+        moves = design.placed(moves)
+        return cluster_products(moves, moves, weights, None), dof.ravel()
+
+    def summed(values: Array) -> Array:
+        weighted = einsum("n,n...->n...", weights, values)
+        return jax.ops.segment_sum(weighted, clusters * B + design.block, N * B)
+
+    ones = jnp.ones_like(weights)
+    shared = divide(summed(shared * weights), summed(ones))
+    block = jnp.tile(jnp.arange(B, dtype=jnp.int32), N)
+    moves, dof = corrected(summed(scores), summed(grams), shared, block, jnp.tile(ones, B), B)
+    moves = moves.reshape(N, B * P)
+    return einsum("ca,cb->ab", moves, moves), dof.ravel()
+
+
+def bartlett(
     T: int, bandwidth: Array | float | None, times: Array | None, dtype: jnp.dtype
 ) -> Array:
     """The kernel's weight on each pair of periods, shape (T, T)."""
@@ -164,38 +218,48 @@ def _bartlett(
 
 
 def _small_sample(
-    fit: Fit, cells: Cells, cov_type: str, common: bool, clusters: Array | None
+    fit: Fit, cells: Cells, cov_type: str, common: Common, clusters: Array | None
 ) -> tuple[Array, Array]:
-    """Each group's factor on its variances, and its degrees of freedom.
+    """Each slope's factor on its variance, and its degrees of freedom, both of shape (G, K).
 
     A group's slopes rest on its own units alone, so both are those of its own regression.
     """
-    G, T = len(fit.beta), cells.shape[1]
+    (G, K), T = fit.beta.shape, cells.shape[1]
     if clusters is not None:
         # Within given clusters a weight adds no independent observation, so each unit counts once.
         cells = cells._replace(weights=(cells.weights > 0).astype(cells.weights.dtype))
-    members = membership(fit.groups, G, cells.weights)
-    slopes = fit.free.sum(1).astype(members.dtype)
-    shared = fit.group_parameters
-    if common:
-        members, slopes, shared = cells.weights[None], slopes.max()[None], shared.sum()[None]
-    n = jnp.sum(members * cells.observed.sum(1)[None], 1)
-    own = jnp.sum(members * fit.unit_parameters[None], 1)
-    spare = n - slopes - shared - own
-    if cov_type == "unadjusted":
-        factor, dof = divide(n.sum(), spare.sum()), spare.sum()
-    elif cov_type != "clustered":
-        factor, dof = divide(n, spare), spare
-    else:
+    is_shared = np.array(shared_terms(common, K), bool)[None]
+    free = fit.free.astype(cells.weights.dtype)
+
+    def of(members: Array, slopes: Array, shared: Array, pooled: bool) -> tuple[Array, Array]:
+        n = jnp.sum(members * cells.observed.sum(1)[None], 1)
+        spare = n - slopes - shared - jnp.sum(members * fit.unit_parameters[None], 1)
+        if cov_type == "unadjusted":
+            return divide(n.sum(), spare.sum())[None], spare.sum()[None]
+        if cov_type not in CLUSTERED:
+            return divide(n, spare), spare
         # A unit's own effects lie within its cluster, and so take nothing from its score.
         C = cluster_counts(members, clusters)
-        factor, dof = divide(n, n - slopes - shared), C - 1
-        if not common:
-            factor = divide(C, C - 1) * divide(n - 1, n - slopes - shared)
+        factor, dof = divide(C, C - 1) * divide(n - 1, n - slopes - shared), C - 1
+        if pooled:
+            # Bonhomme and Manresa's factor, unless the clusters are coarser than units.
+            coarse = False if clusters is None else cluster_counts(members, None) > C
+            factor = jnp.where(coarse, factor, divide(n, n - slopes - shared))
+        else:
             # Two units around their own mean path have equal scores that sum to zero.
             dof = jnp.where(members.sum(1) - jnp.ceil(shared / T) > 1, dof, 0)
-        dof = jnp.where(spare > 0, dof, 0)
-    return jnp.broadcast_to(factor, (G,)), jnp.broadcast_to(jnp.maximum(dof, 0), (G,))
+        return factor, jnp.where(spare > 0, dof, 0)
+
+    own = jnp.where(is_shared, 0, free).sum(1)
+    count = own.sum() + jnp.where(is_shared, free, 0).max(0).sum()
+    pooled = of(cells.weights[None], count[None], fit.group_parameters.sum()[None], True)
+    apart = of(membership(fit.groups, G, cells.weights), own, fit.group_parameters, False)
+    everywhere = is_shared | (cov_type == "unadjusted")
+    factor, dof = (
+        jnp.broadcast_to(jnp.where(everywhere, a[:, None], b[:, None]), (G, K))
+        for a, b in zip(pooled, apart, strict=True)
+    )
+    return factor, jnp.maximum(dof, 0)
 
 
 @partial(jax.jit, static_argnames="cov_type")
@@ -213,13 +277,14 @@ def unit_covariance(
     """
     check_choice("cov_type", cov_type, UNIT_COV_TYPES)
     cells, x = cells_of(panel), fit.regressors
+    resid = cells.scaled(fit.resid)
     bread = jax.vmap(invert)(einsum("ntp,ntq->npq", x, x))
     n = cells.observed.sum(1)
     dof = jnp.maximum(n - 1 - fit.free.sum(1).astype(n.dtype), 0)
     if cov_type == "unadjusted":
-        blocks = bread * divide(jnp.sum(fit.resid**2, 1), dof)[:, None, None]
+        blocks = bread * divide(jnp.sum(resid**2, 1), dof)[:, None, None]
     else:
-        weights = _bartlett(x.shape[1], 0 if cov_type == "robust" else bandwidth, times, x.dtype)
-        moves = einsum("ntp,npq->ntq", x * fit.resid[..., None], bread)
+        weights = bartlett(x.shape[1], 0 if cov_type == "robust" else bandwidth, times, x.dtype)
+        moves = einsum("ntp,npq->ntq", x * resid[..., None], bread)
         blocks = einsum("ntp,ts,nsq->npq", moves, weights, moves) * divide(n, dof)[:, None, None]
     return Covariance(blocks, jnp.where(fit.free, dof[:, None], 0))

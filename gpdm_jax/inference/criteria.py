@@ -41,18 +41,21 @@ class Size(NamedTuple):
         return math.log(self.ssr / self.nobs) if self.ssr > 0 else -math.inf
 
 
-def _slope_count(fit: Fit, heterogeneous_beta: bool) -> Any:
+def _slope_count(fit: Fit, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
     """The number of free slopes, counting common ones once."""
+    if isinstance(heterogeneous_beta, tuple):
+        own = np.isin(np.arange(fit.free.shape[1]), heterogeneous_beta)
+        return (fit.free & own[None]).sum() + (fit.free.any(0) & ~own).sum()
     return (fit.free if heterogeneous_beta else fit.free.any(0)).sum()
 
 
-def parameter_count(fit: Fit, weights: Any, heterogeneous_beta: bool) -> Any:
+def parameter_count(fit: Fit, weights: Any, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
     """The number of slopes and effects, as an array."""
     effects = fit.group_parameters.sum() + (weights * fit.unit_parameters).sum()
     return effects + _slope_count(fit, heterogeneous_beta).astype(effects.dtype)
 
 
-def size_of(fit: Fit, nobs: float, heterogeneous_beta: bool) -> Size:
+def size_of(fit: Fit, nobs: float, heterogeneous_beta: bool | tuple[int, ...]) -> Size:
     """The size of a fit to an unweighted panel."""
     N, T = fit.resid.shape[:2]
     shared, own = float(fit.group_parameters.sum()), float(fit.unit_parameters.sum())
@@ -104,6 +107,16 @@ def criteria(sizes: Sequence[Size]) -> dict[str, list[float]]:
 def bai_ng(fit: Size, R: int) -> float:
     """Bai and Ng's (2002) second criterion for a fit with R factors."""
     return fit.log_variance + R * (fit.N + fit.T) / fit.nobs * math.log(min(fit.N, fit.T))
+
+
+def whitened_penalty(fit: Size, groups: np.ndarray) -> float:
+    """What the whitened criterion adds to the deviance, with the groups of the units that have one.
+
+    Splitting noise gains in proportion to N, so the labels pay as in their likelihood. A shared
+    parameter rests on about N observations, and a unit's own on T.
+    """
+    shared = (fit.slopes + fit.shared) * math.log(fit.N)
+    return 2 * label_entropy(groups) + shared + fit.own * math.log(fit.T)
 
 
 def label_entropy(groups: np.ndarray) -> float:

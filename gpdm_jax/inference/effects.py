@@ -10,7 +10,8 @@ from gpdm_jax.core.fit import Fit
 from gpdm_jax.core.group_effects import project_effects, time_effects
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.panel import Panel, cells_of, membership
-from gpdm_jax.inference.covariance import Covariance, cluster_counts, cluster_products, influence
+from gpdm_jax.inference.clusters import cluster_counts, cluster_products
+from gpdm_jax.inference.covariance import Covariance, influence
 from gpdm_jax.inference.criteria import parameter_count
 
 
@@ -29,7 +30,7 @@ def time_effect_errors(
     cov: Covariance,
     cov_type: str = "clustered",
     *,
-    heterogeneous_beta: bool = True,
+    heterogeneous_beta: bool | tuple[int, ...] = True,
     entity_effects: bool = False,
     clusters: Array | None = None,
 ) -> Array:
@@ -42,7 +43,7 @@ def time_effect_errors(
     T = cells.shape[1]
     sigma2 = divide(fit.ssr, cells.nobs - parameter_count(fit, cells.weights, heterogeneous_beta))
     members = membership(fit.groups, G, cells.weights)
-    counts = einsum("gn,nt->tg", members, cells.observed)
+    counts = einsum("gn,nt->tg", members, cells.mass)
     means = project_effects(cells, fit.groups, G, entity_effects).effects[..., 1:]
     from_slopes = einsum("gtk,gkl,gtl->gt", means, _own_blocks(cov), means)
     # The response of each effect to one unit of outcome in each period, shape (T, T, G).
@@ -53,8 +54,8 @@ def time_effect_errors(
     slopes = influence(fit, panel, heterogeneous_beta=heterogeneous_beta)
 
     def one_group(g: Array) -> Array:
-        inside = (fit.groups == g)[:, None] * cells.observed
-        C = cluster_counts(inside.T * cells.weights[None], clusters)
+        inside = (fit.groups == g)[:, None] * cells.mass
+        C = cluster_counts((inside.T > 0) * cells.weights[None], clusters)
         if cov_type == "unadjusted":
             # The response R solves the normal equations A, so its variance is σ² R′AR.
             normal = jnp.diag(counts[:, g])
@@ -86,6 +87,8 @@ def unit_effect_errors(fit: Fit, panel: Panel, cov: Covariance) -> Array:
     # A unit that is a group of its own has fitted the slopes to its residuals too.
     alone = len(fit.beta) == len(n)
     dof = n - 1 - (fit.free.sum(1).astype(n.dtype) if alone else 0)
-    variance = divide(jnp.sum(fit.resid**2, 1), n * dof) + from_slopes
+    variance = (
+        divide(jnp.sum(cells.scaled(fit.resid) ** 2, 1), cells.mass.sum(1) * dof) + from_slopes
+    )
     known = (dof > 0) & ((cov.dof > 0) | ~fit.free).all(1)[fit.groups]
     return jnp.where(known, jnp.sqrt(variance), jnp.nan)

@@ -14,7 +14,13 @@ from gpdm_jax.core.group_effects import centred
 from gpdm_jax.core.linalg import divide, einsum, invert, negligible, norm
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.estimators.bonhomme_manresa import BonhommeManresaFit
+from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance, covariance
+
+PLAIN_ONLY = (
+    "Fixed-T errors are derived for least squares with a path for each group, slopes that are all"
+    ' common or all by group, and no row weights or further effects. Use cov_type="bootstrap".'
+)
 
 
 @partial(jax.jit, static_argnames=("heterogeneous_beta", "entity_effects"))
@@ -30,6 +36,9 @@ def fixed_t_covariance(
     Where the corrected Hessian is not positive definite, no slope gets an error.
     """
     raw = cells_of(panel)
+    plain = panel.row_weights is None and panel.absorbed is None and panel.instruments is None
+    if not plain or isinstance(heterogeneous_beta, tuple):
+        raise InputError(PLAIN_ONLY)
     cells = centred(raw, entity_effects)
     (N, T, K), G, weights = cells.shape, len(fit.beta), cells.weights
     x, common = cells.z[..., 1:], not heterogeneous_beta
@@ -51,7 +60,7 @@ def fixed_t_covariance(
 
     apart = norm(einsum("ntg,ng->nt", resid, own - rival), 1)
     distance = divide(jnp.sum(costs * (rival - own), 1), 2 * apart)
-    width = _bandwidth(fit, resid, weights)
+    width = _bandwidth(fit, resid, cells)
     density = jax.scipy.stats.norm.pdf(distance / width) / width
     jump = scores(own) - scores(rival)
     hessian = _hessian(cells, own * weights[:, None], common, entity_effects)
@@ -85,8 +94,13 @@ def _hessian(cells: Cells, members: Array, common: bool, entity_effects: bool) -
     return jnp.block([[xx.reshape(P, P), xa], [xa.T, aa]])
 
 
-def _bandwidth(fit: BonhommeManresaFit, resid: Array, weights: Array) -> Array:
-    """Silverman's rule on y − x′β, projected on the direction between two groups."""
+def _bandwidth(fit: BonhommeManresaFit, resid: Array, cells: Cells) -> Array:
+    """The authors' rule: 1.06·N^(−1/5) times the lesser of two measures of the spread of y − x′β.
+
+    One is its least standard deviation along the direction between two groups, and the other
+    Hazen's interquartile range of all its values over 1.34.
+    """
+    weights = cells.weights
     N, G = weights.sum(), resid.shape[2]
     shares = weights / N
     latent = fit.resid + fit.alpha[fit.groups]
@@ -97,4 +111,9 @@ def _bandwidth(fit: BonhommeManresaFit, resid: Array, weights: Array) -> Array:
         variance = divide(jnp.sum(weights * (along - jnp.sum(shares * along)) ** 2), N - 1)
         return jnp.where(variance > 0, jnp.sqrt(variance), jnp.inf)
 
-    return 1.06 * N**-0.2 * jax.lax.map(spread, jnp.arange(G * G)).min()
+    mass = (cells.observed * weights[:, None]).ravel()
+    order = jnp.argsort(jnp.where(mass > 0, latent.ravel(), jnp.inf))
+    places = (jnp.cumsum(mass[order]) - mass[order] / 2) / mass.sum()
+    low, high = jnp.interp(jnp.array([0.25, 0.75], mass.dtype), places, latent.ravel()[order])
+    quartiles = jnp.where(high > low, (high - low) / 1.34, jnp.inf)
+    return 1.06 * N**-0.2 * jnp.minimum(jax.lax.map(spread, jnp.arange(G * G)).min(), quartiles)

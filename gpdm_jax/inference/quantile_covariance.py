@@ -12,14 +12,15 @@ from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.estimators.quantile.design import Layout
 from gpdm_jax.estimators.quantile.grouped_quantile import GroupedQuantileFit
 from gpdm_jax.estimators.quantile.solver import orthonormal_design
-from gpdm_jax.inference.covariance import (
-    Covariance,
+from gpdm_jax.inference.clusters import (
     check_cov_type,
     cluster_counts,
     cluster_products,
+    multiway_products,
 )
+from gpdm_jax.inference.covariance import Covariance, bartlett
 
-QUANTILE_COV_TYPES = ("clustered", "robust", "iid", "unadjusted")
+QUANTILE_COV_TYPES = ("clustered", "robust", "iid", "unadjusted", "driscoll_kraay")
 # Hall and Sheather's rule is tuned to an interval's level; 95% is the usual choice.
 CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
 NORMAL_IQR = 2 * NormalDist().inv_cdf(0.75)
@@ -33,6 +34,8 @@ def quantile_covariance(
     *,
     clusters: Array | None = None,
     bandwidth: Array | float | None = None,
+    lags: Array | float | None = None,
+    times: Array | None = None,
 ) -> Covariance:
     """The covariance of ``fit.beta.ravel()``, with the effects concentrated out.
 
@@ -40,10 +43,13 @@ def quantile_covariance(
         fit: The fit.
         panel: The panel that it was fitted to.
         cov_type: "clustered", Powell's kernel sandwich with scores summed by cluster; "robust",
-            the same for independent cells; or "iid" (also "unadjusted"), one density for all.
-        clusters: Each unit's cluster, from 0 to N − 1. By default every unit is its own.
+            the same for independent cells; "driscoll_kraay", for scores summed by period; or "iid"
+            (also "unadjusted"), one density for all.
+        clusters: As in `covariance`.
         bandwidth: The density is measured between the quantiles τ ± bandwidth. By default it
             follows Hall and Sheather (1988).
+        lags: The last lag with any weight in Driscoll–Kraay errors.
+        times: The periods' positions in time, as in `covariance`.
     """
     check_cov_type(cov_type, QUANTILE_COV_TYPES, clusters)
     cells, tau, iid = cells_of(panel), fit.quantiles, cov_type in ("iid", "unadjusted")
@@ -73,7 +79,13 @@ def quantile_covariance(
     if not iid:
         moves *= fit.scores.swapaxes(1, 2)[:, None]
     moves = moves.reshape(Q, G, K, T, N).swapaxes(0, 1).reshape(G * Q * K, T, N)
-    if cov_type == "clustered":
+    weighted, C = moves.T * cells.weights[:, None, None], None
+    if cov_type == "driscoll_kraay":
+        totals, C = weighted.sum(0), jnp.asarray(T, moves.dtype)
+        matrix = einsum("tp,ts,sq->pq", totals, bartlett(T, lags, times, moves.dtype), totals)
+    elif clusters is not None and clusters.ndim == 3:
+        matrix, C = multiway_products(weighted, clusters, cells.observed)
+    elif cov_type == "clustered":
         by_unit = moves.sum(1).T
         matrix = cluster_products(by_unit, by_unit, cells.weights, clusters)
     else:
@@ -82,7 +94,7 @@ def quantile_covariance(
         each = jnp.broadcast_to(tau[None, :, None], (G, Q, K)).reshape(-1, 1)
         matrix *= jnp.minimum(each, each.T) - each * each.T
 
-    factor, dof = _small_sample(fit, cells, cov_type, clusters)
+    factor, dof = _small_sample(fit, cells, cov_type, clusters, C)
     root = jnp.repeat(jnp.sqrt(factor), Q * K)
     known = fit.identified & measured.reshape(Q, G, K).swapaxes(0, 1)
     dof = jnp.where(known, dof[:, None, None], 0)
@@ -122,17 +134,21 @@ def _kernel_density(resid: Array, shares: Array, tau: Array, reach: Array) -> Ar
 
 
 def _small_sample(
-    fit: GroupedQuantileFit, cells: Cells, cov_type: str, clusters: Array | None
+    fit: GroupedQuantileFit, cells: Cells, cov_type: str, clusters: Array | None, C: Array | None
 ) -> tuple[Array, Array]:
-    """Each slope group's factor on its variances, and its degrees of freedom."""
+    """Each slope group's factor on its variances, and its degrees of freedom.
+
+    ``C`` is the number of clusters, if those are not made of whole units.
+    """
     G, n = len(fit.beta), cells.nobs
     parameters = fit.identified[:, 0].sum() + (fit.counts > 0).sum()
     if fit.time_effects is not None:
         parameters += (fit.period_counts > 0).sum() - 1
     spare = jnp.maximum(n - parameters.astype(n.dtype), 0)
-    if cov_type != "clustered":
+    if cov_type != "clustered" and C is None:
         # Under i.i.d. errors the scores' variance is known, so nothing is lost in estimating it.
         factor = divide(n, spare) if cov_type == "robust" else jnp.ones_like(n)
         return jnp.broadcast_to(factor, (G,)), jnp.broadcast_to(spare, (G,))
-    C = cluster_counts(membership(fit.groups, G, cells.weights), clusters)
+    members = membership(fit.groups, G, cells.weights)
+    C = cluster_counts(members, clusters) if C is None else jnp.broadcast_to(C, (G,))
     return divide(C, C - 1) * divide(n - 1, spare), jnp.where(spare > 0, jnp.maximum(C - 1, 0), 0)
