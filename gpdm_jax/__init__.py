@@ -19,11 +19,9 @@ from gpdm_jax.models.classes import (
 )
 from gpdm_jax.models.model import Model
 from gpdm_jax.models.vocabulary import grid_search_by_ic
-from gpdm_jax.results.results import Results
-from gpdm_jax.results.storage import load
+from gpdm_jax.results.results import Results, load
 from gpdm_jax.runtime.cache import enable_compilation_cache
-
-__version__ = "0.1.0"
+from gpdm_jax.version import __version__ as __version__
 
 moved.install()
 

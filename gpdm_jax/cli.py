@@ -16,6 +16,7 @@ from gpdm_jax.data.panel_file import long_table
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.report.escaping import printable
+from gpdm_jax.runtime.progress import abandoned
 
 DEMO = "diff(log(gsp)) ~ diff(log(employment)) + diff(log(private_capital))"
 READING = ("encoding", "sep", "decimal", "thousands", "header", "sheet", "dayfirst", "na_values")
@@ -30,11 +31,13 @@ NO_SETTINGS = (
     "clusters",
     "bandwidth",
 )
+TIME_EFFECTS = {"group": "group", "common": True, "none": False}
 # How a message's Python spelling of a setting is written here, where it is not simply --name.
 FLAGS = {
     "heterogeneous_beta=False": "--common-slopes",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
+    "entity_effects=True": "--entity-effects",
     "Give G,": "Give --groups,",
     "known groups=": "--known-groups",
     "groups: ": "--known-groups: ",
@@ -55,6 +58,10 @@ def counts(text: str) -> int | range:
     if not (found := re.fullmatch(r"(\d+)(?:-(\d+))?", text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a range such as 1-8")
     return int(found[1]) if found[2] is None else range(int(found[1]), int(found[2]) + 1)
+
+
+def _devices(text: str) -> int | str:
+    return int(text) if text.isdigit() else text
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -89,14 +96,17 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--known-groups", dest="groups", metavar="COLUMN", help="instead: the column of groups")
     add("--model", default="bonhomme_manresa", metavar="NAME", help=", ".join(METHODS))
     add("--common-slopes", action="store_true", help="the same slopes in every group")
+    add("--group-slopes", nargs="+", metavar="TERM", help="only these slopes differ by group")
+    add("--time-effects", choices=TIME_EFFECTS, help="a path for each group, one for all, or none")
+    add("--min-group-size", type=float, metavar="N", help="the least units in a group, or share")
     add("--entity-effects", action="store_true", help="an effect for each unit")
     add("--factors", type=counts, metavar="2|1-4", help="R, or for ando_bai each group's GF")
     add("--intercept-groups", dest="H", type=counts, metavar="3|1-6", help="H of grouped_quantile")
     add("--quantiles", nargs="+", type=float, metavar="TAU", help="of grouped_quantile")
     add("--kappa", nargs="+", type=float, help="the C-Lasso or SCAD penalty, or several")
     add("--lam", nargs="+", type=float, help="the fused lasso's penalty, or several")
-    add("--instruments", nargs="+", metavar="COLUMN", help="for pagfl and su_shi_phillips")
-    add("--weights", metavar="COLUMN", help="the units' sampling weights")
+    add("--instruments", nargs="+", metavar="COLUMN", help="with the exogenous regressors")
+    add("--weights", metavar="COLUMN", help="weights of the units, or of the rows")
     add("--bias-correction", metavar="KIND", help="jackknife; for bai, analytical")
     add("--criterion", help="what chooses within a range")
     add("--set", action="append", type=_setting, metavar="NAME=VALUE", help="any other setting")
@@ -106,9 +116,12 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--algorithm", help="population, restarts, vns or three_step")
     add("--starts", type=int, metavar="N", help="the starts in one batch")
     add("--max-iter", type=int, metavar="N", help="the most steps of an iteration")
-    add("--cov-type", help="clustered, robust, unadjusted, kernel or fixed_t")
-    add("--clusters", metavar="COLUMN", help="clusters coarser than units")
-    add("--bandwidth", type=float, metavar="LAGS", help="of the kernel errors")
+    add("--runs", type=int, metavar="N", help="the most independent runs of the search")
+    add("--devices", type=_devices, metavar="N|all", help="the devices to spread the work over")
+    add("--search-dtype", metavar="TYPE", help="float32 to search in single precision")
+    add("--cov-type", help="auto, bootstrap, cr2, clustered, driscoll_kraay, robust and others")
+    add("--clusters", nargs="+", metavar="COLUMN", help="clusters other than units; one or two")
+    add("--bandwidth", type=float, metavar="LAGS", help="of kernel or Driscoll-Kraay errors")
 
     add = fit.add_argument_group("the file, where it is ambiguous").add_argument
     add("--encoding", help="such as cp1252")
@@ -142,6 +155,7 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
         _say("note", note, ())
     names = ["G", "groups", "H", "quantiles", "instruments", "weights", "bias_correction"]
     names += ["criterion", "random_state", "algorithm", "starts", "max_iter", "n_periods"]
+    names += ["min_group_size", "runs", "devices", "search_dtype"]
     for name, _ in given["set"] or ():
         if name in (*NO_SETTINGS, *READING):
             raise InputError(f"{name} is no setting of the model. See gpdm fit --help.")
@@ -154,7 +168,12 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
         if given["factors"] is not None
         else {}
     )
-    settings |= {"heterogeneous_beta": False} if given["common_slopes"] else {}
+    if given["common_slopes"] and given["group_slopes"]:
+        raise InputError("Give --common-slopes or --group-slopes, not both.")
+    if given["common_slopes"] or given["group_slopes"]:
+        settings["heterogeneous_beta"] = given["group_slopes"] or False
+    if given["time_effects"]:
+        settings["time_effects"] = TIME_EFFECTS[given["time_effects"]]
     settings |= {"entity_effects": True} if given["entity_effects"] else {}
     settings |= {"model": given["model"], "progress": not given["quiet"]}
     return gpdm.Model.from_formula(given["formula"], frame, given["index"], **settings)
@@ -169,7 +188,8 @@ def _as_json(result: gpdm.Results) -> str:
         return None if isinstance(value, float) and not abs(value) < float("inf") else value
 
     names = ("model", "G", "N", "T", "nobs", "ssr", "objective", "converged", "cov_type", "IC")
-    found = {name: getattr(result, name) for name in (*names, "notes")}
+    found = {name: getattr(result, name) for name in (*names, "misplaced", "notes")}
+    found["unclassified"] = result.unclassified.tolist()
     found |= {"search": result.search._asdict(), "coefficients": result.tidy().to_dict("records")}
     found |= {name: getattr(result, name).to_dict() for name in result.pure_fit.labelled}
     if result.selection is not None:
@@ -189,7 +209,12 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
     if given["command"] == "demo":
         states, index = gpdm.datasets.munnell(), ("state", "year")
         model: gpdm.Model = gpdm.GroupedFixedEffects.from_formula(
-            DEMO, states, index, G=range(1, 7), heterogeneous_beta=False
+            DEMO,
+            states,
+            index,
+            G=range(1, 7),
+            heterogeneous_beta=False,
+            progress=not given["quiet"],
         )
     else:
         model = _model(given)
@@ -197,11 +222,10 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
         if given["out"].is_file():
             raise InputError(f"--out names a folder, and {given['out']} is a file.")
         given["out"].mkdir(parents=True, exist_ok=True)
-    result = model.fit(
-        given.get("cov_type"), clusters=given.get("clusters"), bandwidth=given.get("bandwidth")
-    )
-    if given["bootstrap"]:
-        result = result.bootstrap(given["bootstrap"], progress=not given["quiet"])
+    # With replications asked for, the fit runs none of its own accord.
+    asked = {"use_bootstrap": True, "n_boot": given["bootstrap"]} if given["bootstrap"] else {}
+    errors = {name: given.get(name) for name in ("cov_type", "clusters", "bandwidth")}
+    result = model.fit(**errors, **asked)
     if given["command"] == "demo" and not given["json"]:
         print("Growth of output in 48 US states, 1971 to 1986. Data: Munnell (1990).\n")
     print(_as_json(result) if given["json"] else result.summary(), flush=True)
@@ -254,6 +278,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", "Interrupted.", flags)
         return 130
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if parsed.json or message not in result.notes:
+        if parsed.json or message not in (*result.notes, *(c.text for c in result._cautions)):
             _say("warning", message, flags)
     return 0
+
+
+def command() -> NoReturn:
+    """The console script. After Ctrl-C it does not wait for a compiled call, which cannot stop."""
+    status = main()
+    if abandoned():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -48,7 +48,7 @@ class _Redirect:
 
 def install() -> None:
     """Make the old paths importable."""
-    sys.meta_path.insert(0, _Redirect())  # type: ignore[arg-type]
+    sys.meta_path.insert(0, _Redirect())
     # Importing these later would put a module in the place of the function of the same name.
     for old, new in MOVED.items():
         if old.startswith("estimators."):

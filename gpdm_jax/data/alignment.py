@@ -1,6 +1,6 @@
 """Values given beside the table, matched to its rows or its units and never guessed at."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,11 @@ import pandas as pd
 from gpdm_jax.data.frames import column_named, find_name, same_name
 from gpdm_jax.exceptions import InputError
 
-if TYPE_CHECKING:
-    from gpdm_jax.data.dataset import Dataset
+# A `Dataset`, whose module imports this one.
+Data = Any
 
 
-def on_rows(data: "Dataset", value: Any) -> pd.Series | None:
+def on_rows(data: Data, value: Any) -> pd.Series | None:
     """The values on the rows in use, if they are certainly a column of the table."""
     if data.rows is None:
         return None
@@ -42,7 +42,7 @@ def on_rows(data: "Dataset", value: Any) -> pd.Series | None:
     return value.iloc[places] if (places >= 0).all() else None
 
 
-def on_cells(data: "Dataset", value: Any) -> pd.Series | None:
+def on_cells(data: Data, value: Any) -> pd.Series | None:
     """A table of units by periods on the rows in use: by its labels, or by the input's shape."""
     rows = data.used_rows()
     units, periods = data.units, data.periods
@@ -61,7 +61,7 @@ def on_cells(data: "Dataset", value: Any) -> pd.Series | None:
     return pd.Series(np.asarray(value)[i[rows.unit], t[rows.period]]) if fits else None
 
 
-def on_units(data: "Dataset", value: pd.Series, option: str) -> pd.Series:
+def on_units(data: Data, value: pd.Series, option: str) -> pd.Series:
     """A Series that `on_rows` does not take, by unit label. A unit may come several times."""
     index, count = value.index, len(data.all_units)
     if levels := [name for name in index.names if same_name(name, data.units.name)]:
@@ -86,7 +86,7 @@ def on_units(data: "Dataset", value: pd.Series, option: str) -> pd.Series:
     return value
 
 
-def unit_rows(data: "Dataset", value: Any, option: str) -> Any:
+def unit_rows(data: Data, value: Any, option: str) -> Any:
     """A Series or frame by unit label: as it is, unless it holds the table's rows."""
     if isinstance(value, pd.DataFrame) and len(value) > len(data.all_units):
         return pd.DataFrame({name: unit_rows(data, value[name], option) for name in value})
@@ -97,15 +97,15 @@ def unit_rows(data: "Dataset", value: Any, option: str) -> Any:
     return data.by_unit(value, option).rename(value.name)
 
 
-def _row_count(data: "Dataset") -> int | None:
+def _row_count(data: Data) -> int | None:
     return data.given_rows if data.source is None else len(data.source.table)
 
 
-def _is_by_unit(data: "Dataset", index: pd.Index) -> bool:
+def _is_by_unit(data: Data, index: pd.Index) -> bool:
     return index.nlevels == 1 and same_name(index.name, data.units.name)
 
 
-def _cells(data: "Dataset", index: pd.Index) -> np.ndarray | None:
+def _cells(data: Data, index: pd.Index) -> np.ndarray | None:
     """Where the rows in use lie in an index of units and periods, if it is one."""
     rows = data.used_rows()
     for order in ([0, 1], [1, 0]) if index.nlevels == 2 else ():
@@ -116,7 +116,7 @@ def _cells(data: "Dataset", index: pd.Index) -> np.ndarray | None:
     return None
 
 
-def _namesake(data: "Dataset", value: pd.Series) -> pd.Series | None:
+def _namesake(data: Data, value: pd.Series) -> pd.Series | None:
     if data.frame is None or value.name is None or find_name(data.frame, value.name) is None:
         return None
     return column_named(data.frame, value.name)

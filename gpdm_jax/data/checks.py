@@ -94,7 +94,7 @@ def check_variation(
             _demeaned(values, mask, 1),
             "is the same for all units in each period, so the time effects absorb it. Drop it.",
         )
-        rest = _two_way(rest, mask) if unit_effects else by_period
+        rest = two_way(rest, mask) if unit_effects else by_period
         refuse(
             rest,
             "is a unit's value plus a period's (as age is), so the effects absorb it. Drop it.",
@@ -141,13 +141,21 @@ def _demeaned(values: np.ndarray, mask: np.ndarray | None, axis: int | tuple) ->
     return (values - values.sum(axis, keepdims=True) / counts) * mask
 
 
-def _two_way(within: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-    """Remove period effects from variables that are free of unit effects."""
-    if mask is None:
-        return _demeaned(within, None, 1)
-    normal = np.diag(mask.sum(0)) - mask.T @ (mask / mask.sum(1, keepdims=True))
-    effects = np.linalg.lstsq(normal, within.sum(1).T, rcond=None)[0].T
-    return within - _demeaned(effects[:, None] * mask, mask, 2)
+def two_way(values: np.ndarray, mass: np.ndarray | None) -> np.ndarray:
+    """(C, N, T) values less unit and period effects, fitted with (N, T) weights on the cells."""
+    if mass is None:
+        return _demeaned(_demeaned(values, None, 2), None, 1)
+    if mass.shape[0] < mass.shape[1]:
+        # The shorter side is the one solved for.
+        return two_way(values.swapaxes(1, 2), mass.T).swapaxes(1, 2)
+    shares = mass / mass.sum(1, keepdims=True)
+
+    def within(values: np.ndarray) -> np.ndarray:
+        return (values - np.sum(values * shares, 2, keepdims=True)) * (mass > 0)
+
+    values, normal = within(values), np.diag(mass.sum(0)) - mass.T @ shares
+    effects = np.linalg.lstsq(normal, np.sum(values * mass, 1).T, rcond=None)[0].T
+    return values - within(effects[:, None])
 
 
 def _check_rank(columns: np.ndarray, names: Sequence[str], terms: Sequence[str]) -> None:

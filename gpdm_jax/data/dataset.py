@@ -63,6 +63,7 @@ class Dataset:
             not in ``absorbed``.
         absorbs_periods: Likewise the period column.
         row_weights: A weight for each cell, shape (N, T); zero where unobserved. Or None.
+        instrumented: Which cells have all instruments, shape (N, T); None if every row has.
     """
 
     y: np.ndarray
@@ -89,9 +90,10 @@ class Dataset:
     absorbs_units: bool = False
     absorbs_periods: bool = False
     row_weights: np.ndarray | None = None
+    instrumented: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"frame": None}
+        return vars(self) | {"frame": None, "_panels": {}}
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -109,13 +111,22 @@ class Dataset:
         """`given_units`, or `units` where those are not known."""
         return self.units if self.given_units is None else self.given_units
 
+    @property
+    def roots(self) -> np.ndarray:
+        """The roots of the cells' weights, shape (N, T); zero where unobserved."""
+        return self.mask if self.row_weights is None else np.sqrt(self.row_weights)
+
     def panel(self, dtype: Any = np.float64) -> Panel:
-        """The arrays for the pure functions."""
-        y, x, weights, instruments = (
-            None if a is None else a.astype(dtype, copy=False)
-            for a in (self.y, self.x, self.weights, self.instruments)
-        )
-        return Panel._make((y, x, None if self.mask.all() else self.mask, weights, instruments))
+        """The arrays for the pure functions. They are the same each time, so one upload serves."""
+        known = self.__dict__.setdefault("_panels", {})
+        if (name := np.dtype(dtype).name) not in known:
+            y, x, *rest = (
+                None if a is None else a.astype(dtype, copy=False)
+                for a in (self.y, self.x, self.weights, self.instruments, self.row_weights)
+            )
+            mask = None if self.mask.all() else self.mask
+            known[name] = Panel._make((y, x, mask, *rest, self.absorbed))
+        return known[name]
 
     def used_rows(self) -> Rows:
         """`rows`, or for arrays the observed cells under a (unit, period) index."""
@@ -169,6 +180,26 @@ class Dataset:
             weights=None if self.weights is None else self.weights[units],
             absorbed=None if self.absorbed is None else _renumbered(cut(self.absorbed), mask),
             row_weights=None if self.row_weights is None else cut(self.row_weights) * mask,
+            instrumented=None if self.instrumented is None else cut(self.instrumented),
+        )
+
+    def only(self, cells: np.ndarray) -> "Dataset":
+        """The data of the cells that a boolean (N, T) marks, less empty units and periods."""
+        rows = self.rows and Rows(*(a[cells[self.rows.unit, self.rows.period]] for a in self.rows))
+        part = replace(self, y=self.y * cells, x=self.x * cells[..., None], mask=cells, rows=rows)
+        return part.keeping(np.any(cells, axis=1))
+
+    def changing(self, value: Any, option: str) -> np.ndarray | None:
+        """`by_row` of a value that changes within some unit; None if it is no such thing."""
+        try:
+            cells = self.by_row(value, option)
+        except InputError:
+            if isinstance(value, str):
+                raise
+            return None
+        first = cells[np.arange(len(cells)), self.mask.argmax(1)]
+        return (
+            cells if ((cells != first[:, None]) & self.mask).any() or np.ndim(value) == 2 else None
         )
 
     def variable(self, name: Any, data: Any = None) -> pd.Series:

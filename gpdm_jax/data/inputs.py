@@ -305,6 +305,7 @@ def _without_missing(data: Dataset, given: int) -> Dataset:
             values[gaps] = 0
             if count := np.count_nonzero(gaps & data.mask):
                 data = data.noted(f"{count:,} rows lack an instrument, and so give no moment.")
+                data = replace(data, instrumented=~gaps)
         else:
             data.mask[gaps] = data.y[gaps] = data.x[gaps] = 0
     if data.nobs == given and data.mask.all():

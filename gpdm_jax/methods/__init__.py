@@ -1,21 +1,10 @@
-"""The table of methods. Importing a module enters its methods."""
+"""The table of methods: each estimator's typed settings, and what the classes know of it.
 
-from gpdm_jax.methods import (
-    factors,
-    fixed_effects,
-    fused,
-    interactive,
-    mahalanobis,
-    quantile,
-    unit_slopes,
-)
+Every module here is imported, and so enters the methods that it holds.
+"""
 
-__all__ = [
-    "factors",
-    "fixed_effects",
-    "fused",
-    "interactive",
-    "mahalanobis",
-    "quantile",
-    "unit_slopes",
-]
+import importlib
+import pkgutil
+
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")

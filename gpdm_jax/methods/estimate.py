@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.methods.options import Options
+from gpdm_jax.methods.parts import positions
 
 Settings = dict[str, Any]
+S = TypeVar("S", bound=Mapping[str, Any])
+# A unit whose next best group costs no more than this share of a unit's usual cost has no group.
+TIED = 1e-10
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Generic[S]):
     """One fit with what it came from.
 
     Attributes:
@@ -25,7 +29,7 @@ class Estimate:
     """
 
     data: Dataset
-    settings: Settings
+    settings: S
     options: Options
     fit: Any
 
@@ -45,17 +49,40 @@ class Estimate:
         return not self.settings.get("heterogeneous_beta", True)
 
     @property
+    def heterogeneous(self) -> bool | tuple[int, ...]:
+        """``heterogeneous_beta`` as the pure functions take it."""
+        return positions(self.data, self.settings)
+
+    @property
+    def shared(self) -> np.ndarray:
+        """Which slopes all groups share, in the shape of one group's."""
+        given, shape = self.heterogeneous, self.fit.beta.shape[1:]
+        if isinstance(given, tuple):
+            return ~np.isin(np.arange(shape[0]), given)
+        return np.full(shape, not given)
+
+    @property
+    def unclassified(self) -> np.ndarray:
+        """Which units fit another group exactly as well as their own, shape (N,)."""
+        return np.abs(self.fit.margin) <= TIED * self.fit.ssr / len(self.fit.groups)
+
+    @property
     def known(self) -> bool:
         """Whether the groups were given."""
         return self.settings.get("groups") is not None
 
 
 class Errors(NamedTuple):
-    """Which analytical errors are wanted. ``clusters`` are codes from 0, shape (N,)."""
+    """Which analytical errors are wanted.
+
+    ``clusters`` are codes from 0 for the units, shape (N,). Clusters that divide units are in
+    ``ways`` instead, as codes for the cells in one or two ways, shape (N, T, 1 or 2).
+    """
 
     cov_type: str
     clusters: np.ndarray | None = None
     bandwidth: float | None = None
+    ways: np.ndarray | None = None
 
 
 class Layout(NamedTuple):

@@ -1,4 +1,4 @@
-"""The two fused lassos in the table of methods, and their classes."""
+"""The two fused lassos in the table of methods."""
 
 from typing import Any
 
@@ -6,42 +6,71 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax import estimators
-from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.data.instruments import check_instruments, instrumented_differences
 from gpdm_jax.estimators.fused.fuse_time import FuseTimeFit, by_level, check_splines
+from gpdm_jax.estimators.fused.pagfl import GROUP_PATHS
 from gpdm_jax.estimators.fused.splines import usual_knots
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, Settings, additive_effects
+from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, additive_effects
 from gpdm_jax.methods.method import register
 from gpdm_jax.methods.options import flag
-from gpdm_jax.methods.penalty_path import FusedMethod, refuse_short
+from gpdm_jax.methods.parts import ALL_PARTS, time_effects_of
+from gpdm_jax.methods.penalty_path import FusedMethod, FusedSettings, iterations, refuse_short
+from gpdm_jax.methods.settings import flag_or_terms, one_of, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
 
 
+def _common_path(name: str, value: Any) -> bool:
+    if time_effects_of(name, value) == "group":
+        raise InputError(GROUP_PATHS)
+    return bool(value)
+
+
+@settings_class
+class PagflSettings(FusedSettings):
+    """See `estimators.pagfl`."""
+
+    bias_correction: str | None = static(None, one_of("jackknife"))
+    heterogeneous_beta: bool | tuple[str, ...] = static(True, flag_or_terms)
+    time_effects: bool = static(False, _common_path)
+
+
+@settings_class
+class FuseTimeSettings(FusedSettings):
+    """See `estimators.fuse_time`."""
+
+    max_iter: int = traced(50_000, iterations)
+    d: int = static(3)
+    M: int | None = static(None)
+    intercept: bool | None = static(None, flag)
+    const_coef: Any = static(None)
+
+
 @register
-class PagflMethod(FusedMethod):
+class PagflMethod(FusedMethod[PagflSettings]):
     name = "pagfl"
     title = "Pairwise adaptive group fused lasso (Mehrabani 2023)"
     family = "PAGFL"
     estimator = staticmethod(estimators.pagfl)
-    defaults = FusedMethod.defaults | {"bias_correction": None}
-    criteria = ("mehrabani",)
+    schema = PagflSettings
+    parts = ALL_PARTS
+    limits = {"common": "it groups units by their slopes"}
+    criteria = ("mehrabani", "whitened")
     criterion = "mehrabani"
     instrumented = True
 
-    def checked(self, settings: Settings) -> Settings:
-        wants_jackknife(settings["bias_correction"])
-        return super().checked(settings)
+    def absorbs(self, settings: PagflSettings) -> tuple[bool, bool]:
+        return True, settings.time_effects
 
-    def prepare(self, data: Dataset, settings: Settings) -> Dataset:
+    def prepare(self, data: Dataset, settings: PagflSettings) -> Dataset:
         K = len(data.terms)
         if K == 0:
             raise InputError("PAGFL groups units by slopes. Add a regressor, or use FuseTime.")
         data = super().prepare(data, settings)
-        check_instruments(data)
-        if data.instruments is not None and settings["groups"] is None:
+        check_instruments(data, self.absorbs(settings))
+        if data.instruments is not None and settings.groups is None:
             short = instrumented_differences(data).sum(1) < K
             refuse_short(data, short, f"{K} first differences with instruments")
         return data
@@ -56,28 +85,31 @@ class _PathLayout(Layout):
     loadings: np.ndarray
 
     def of(self, beta: np.ndarray) -> np.ndarray:
-        return np.sum(np.nan_to_num(beta)[..., self.entries] * self.loadings, -1)
+        values = beta[..., self.entries]
+        return np.sum(
+            np.where(self.weights != 0, values, np.nan_to_num(values)) * self.loadings, -1
+        )
 
 
 @register
-class FuseTimeMethod(FusedMethod):
+class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     name = "fuse_time"
     title = "Time-varying fused lasso (Haimerl, Smeekes and Wilms 2025)"
     family = "FuseTime"
     estimator = staticmethod(estimators.fuse_time)
-    defaults = FusedMethod.defaults | {
-        "max_iter": 50_000,
-        "d": 3,
-        "M": None,
-        "intercept": None,
-        "const_coef": None,
+    schema = FuseTimeSettings
+    parts = frozenset(["row_weights"])
+    limits = {
+        "absorbed": "its intercept is a spline in time",
+        "partial": "its slopes are paths over time",
+        "common": "it groups units by their slopes",
     }
-    criteria = ("haimerl",)
+    criteria = ("haimerl", "whitened")
     criterion = "haimerl"
 
-    def splines(self, data: Dataset, settings: Settings) -> Settings:
+    def splines(self, data: Dataset, settings: FuseTimeSettings) -> dict[str, Any]:
         """The settings that shape the splines, as the pure function takes them."""
-        given, intercept = settings["const_coef"], settings["intercept"]
+        given, intercept = settings.const_coef, settings.intercept
         given = [] if given is None else [given] if np.isscalar(given) else given
         constant = set()
         for term in given:
@@ -92,12 +124,12 @@ class FuseTimeMethod(FusedMethod):
                 'Nothing varies over time. Ask for an intercept ("y ~ 1 + x"), take a regressor out'
                 " of const_coef, or use PAGFL."
             )
-        M = usual_knots(data.nobs, varying) if settings["M"] is None else settings["M"]
-        check_splines(settings["d"], M)
-        shape = {"d": int(settings["d"]), "M": int(M), "intercept": bool(intercept)}
+        M = usual_knots(data.nobs, varying) if settings.M is None else settings.M
+        check_splines(settings.d, M)
+        shape = {"d": int(settings.d), "M": int(M), "intercept": bool(intercept)}
         return shape | {"const_coef": tuple(sorted(constant))}
 
-    def coefficients(self, data: Dataset, settings: Settings) -> int:
+    def coefficients(self, data: Dataset, settings: FuseTimeSettings) -> int:
         d, M, intercept, constant = self.splines(data, settings).values()
         if d + M >= len(data.periods):
             raise InputError(
@@ -106,16 +138,16 @@ class FuseTimeMethod(FusedMethod):
             )
         return len(data.terms) + (d + M) * (intercept + len(data.terms) - len(constant))
 
-    def resolved(self, data: Dataset, settings: Settings) -> Settings:
+    def resolved(self, data: Dataset, settings: FuseTimeSettings) -> FuseTimeSettings:
         return super().resolved(data, settings) | self.splines(data, settings)
 
-    def in_order(self, estimate: Estimate) -> Any:
+    def in_order(self, estimate: Estimate[FuseTimeSettings]) -> Any:
         return run(by_level, estimate.fit)
 
-    def layout(self, estimate: Estimate) -> Layout:
-        data, fit, first = estimate.data, estimate.fit, int(estimate.settings["intercept"])
+    def layout(self, estimate: Estimate[FuseTimeSettings]) -> Layout:
+        data, fit, first = estimate.data, estimate.fit, int(estimate.fit.intercept)
         shown = ~np.isnan(fit.paths)
-        constant = np.isin(np.arange(shown.shape[2]) - first, estimate.settings["const_coef"])
+        constant = np.isin(np.arange(shown.shape[2]) - first, estimate.settings.const_coef)
         shown[..., constant] &= shown[..., constant].cumsum(1) == 1
         g, c, t = np.nonzero(shown.transpose(0, 2, 1))
         time = pd.Series(data.periods[t])
@@ -128,28 +160,33 @@ class FuseTimeMethod(FusedMethod):
         layout.loadings = loadings
         return layout
 
-    def slopes(self, estimate: Estimate) -> np.ndarray:
-        return estimate.fit.paths[..., int(estimate.settings["intercept"]) :]
+    def slopes(self, estimate: Estimate[FuseTimeSettings]) -> np.ndarray:
+        return estimate.fit.paths[..., int(estimate.fit.intercept) :]
 
-    def effects(self, estimate: Estimate) -> Effects:
+    def effects(self, estimate: Estimate[FuseTimeSettings]) -> Effects:
         fit = estimate.fit
-        alpha = fit.paths[..., 0] if estimate.settings["intercept"] else None
+        alpha = fit.paths[..., 0] if estimate.settings.intercept else None
         return additive_effects(len(fit.groups), alpha, fit.eta)
 
-    def facts(self, estimate: Estimate) -> dict[str, Any]:
+    def effect_names(self, estimate: Estimate[FuseTimeSettings]) -> list[str]:
+        return ["group trends"] * bool(estimate.settings.intercept) + ["unit"]
+
+    def facts(self, estimate: Estimate[FuseTimeSettings]) -> dict[str, Any]:
         settings = estimate.settings
-        splines = {"Spline degree": settings["d"], "Interior knots": settings["M"]}
+        splines = {"Spline degree": settings.d, "Interior knots": settings.M}
         return splines | super().facts(estimate)
 
-    def params(self, estimate: Estimate) -> dict[str, Any]:
+    def params(self, estimate: Estimate[FuseTimeSettings]) -> dict[str, Any]:
         return super().params(estimate) | estimate.fit.named(estimate.fit.paths)
 
-    def effect_errors(self, estimate: Estimate, errors: Errors, cov: Covariance) -> dict[str, Any]:
+    def effect_errors(
+        self, estimate: Estimate[FuseTimeSettings], errors: Errors, cov: Covariance
+    ) -> dict[str, Any]:
         fit = estimate.fit
         known = (cov.dof > 0).any(1)[:, None, None]
         return fit.named(np.where(known, run(FuseTimeFit.path_errors, fit, cov.blocks), np.nan))
 
-    def traces(self, estimate: Estimate) -> dict[str, np.ndarray]:
+    def traces(self, estimate: Estimate[FuseTimeSettings]) -> dict[str, np.ndarray]:
         b = estimate.fit.path.b
         # Spline coefficients are many and say little singly, so two directions stand for them.
         chosen = estimate.fit.b if estimate.G > 1 else b[0]

@@ -11,49 +11,60 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, listing
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.inference.criteria import label_entropy
-from gpdm_jax.methods.estimate import Errors, Estimate, Settings
+from gpdm_jax.methods.cautions import Caution, Kind
+from gpdm_jax.methods.estimate import Errors, Estimate
 from gpdm_jax.methods.fixed_effects import GroupTimeMethod
-from gpdm_jax.methods.method import Method, register
-from gpdm_jax.methods.options import Options, real
+from gpdm_jax.methods.method import register
+from gpdm_jax.methods.options import Options, flag
+from gpdm_jax.methods.settings import (
+    Grouped,
+    at_most_one,
+    flag_or_terms,
+    settings_class,
+    static,
+    traced,
+)
 
 # The indices hold several matrices of all pairs for every candidate.
 MOST_PAIRS = 10**8
+# A regressor with no more values than this can make clusters of its own.
+FEW_VALUES = 5
+
+
+@settings_class
+class MahalanobisSettings(Grouped):
+    """See `estimators.mahalanobis`. The slopes are always common."""
+
+    heterogeneous_beta: bool | tuple[str, ...] = static(False, flag_or_terms)
+    entity_effects: bool = static(False, flag)
+    candidates: int = static(15, whole)
+    neighbours: int = static(10, whole)
+    subsample: int = static(500, whole)
+    own_metric: bool = static(True, flag)
+    shrinkage: float | None = traced(None, at_most_one)
 
 
 @register
-class MahalanobisMethod(GroupTimeMethod):
+class MahalanobisMethod(GroupTimeMethod[MahalanobisSettings]):
     name = "mahalanobis"
     title = "Grouped fixed effects in the Mahalanobis metric"
-    family = "GroupedFixedEffects"
     estimator = staticmethod(estimators.mahalanobis)
-    defaults = Method.defaults | {
-        "heterogeneous_beta": False,
-        "entity_effects": False,
-        "candidates": 15,
-        "neighbours": 10,
-        "subsample": 500,
-        "own_metric": True,
-        "shrinkage": None,
-    }
+    schema = MahalanobisSettings
+    limits = dict.fromkeys(
+        ("partial", "row_weights", "absorbed"), "it compares whole paths, net of common slopes"
+    )
+    step_cost = 20.0
     criteria = ("classification",)
     criterion = "classification"
     # The other types assume away the serial correlation that this estimator is for.
-    cov_types = ("clustered",)
+    cov_types = ("clustered", "cr2", "driscoll_kraay")
     least_squares = False
+    confirms = False
 
-    def checked(self, settings: Settings) -> Settings:
-        settings = super().checked(settings)
-        # The classes ask for group slopes by default, but this model has common ones only.
-        settings["heterogeneous_beta"] = False
-        for name in ("candidates", "neighbours", "subsample"):
-            settings[name] = whole(name, settings[name])
-        if settings["shrinkage"] is not None:
-            settings["shrinkage"] = real("shrinkage", settings["shrinkage"])
-            if settings["shrinkage"] > 1:
-                raise InputError(f"shrinkage must be from 0 to 1, not {settings['shrinkage']}.")
-        return settings
+    def checked(self, settings: MahalanobisSettings) -> MahalanobisSettings:
+        return super().checked(settings) | {"heterogeneous_beta": False}
 
-    def prepare(self, data: Dataset, settings: Settings) -> Dataset:
+    def prepare(self, data: Dataset, settings: MahalanobisSettings) -> Dataset:
         N, T, _ = data.shape
         if not data.mask.all():
             gaps = data.units[~data.mask.all(1)]
@@ -62,28 +73,30 @@ class MahalanobisMethod(GroupTimeMethod):
                 f" {len(gaps)} units have gaps: {listing(gaps)}. Keep the units or periods that"
                 ' are complete, or use model="bonhomme_manresa".'
             )
-        if settings["shrinkage"] == 0 and T + (settings["G"] or 1) > N:
+        if settings.shrinkage == 0 and T + (settings.G or 1) > N:
             raise InputError(
                 f"{N} units are too few for a {T} × {T} covariance. Leave out shrinkage=0."
             )
-        if settings["candidates"] * min(settings["subsample"], N) ** 2 > MOST_PAIRS:
+        if settings.candidates * min(settings.subsample, N) ** 2 > MOST_PAIRS:
             raise InputError(
                 "The indices would need too much memory. Lower subsample or candidates."
             )
         return super().prepare(data, settings)
 
-    def arguments(self, data: Dataset, settings: Settings, options: Options) -> dict[str, Any]:
+    def arguments(
+        self, data: Dataset, settings: MahalanobisSettings, options: Options
+    ) -> dict[str, Any]:
         arguments = super().arguments(data, settings, options)
         del arguments["heterogeneous_beta"]
         return arguments
 
-    def score(self, estimate: Estimate) -> Any:
+    def score(self, estimate: Estimate[MahalanobisSettings]) -> Any:
         fit, data = estimate.fit, estimate.data
         N, T, _ = data.shape
         # Regressors that follow the effects hide the groups from the likelihood of y given x.
         # So this one is of the paths that were clustered, beside those same paths in one group.
         paths, basis = data.y - data.x @ fit.slope, np.eye(T)
-        if estimate.settings["entity_effects"]:
+        if estimate.settings.entity_effects:
             basis = np.linalg.qr(np.ones((T, 1)), "complete")[0][:, 1:]
 
         def log_volume(gaps: np.ndarray) -> float:
@@ -97,26 +110,25 @@ class MahalanobisMethod(GroupTimeMethod):
         cost = 2 * label_entropy(fit.groups) + (estimate.G - 1) * basis.shape[1] * math.log(N)
         return {"ssr": float(fit.ssr), "classification": cost - gain}
 
-    def compare(self, tried: list[Settings], scores: list[Any], criterion: str) -> tuple[dict, int]:
+    def compare(
+        self, tried: list[MahalanobisSettings], scores: list[Any], criterion: str
+    ) -> tuple[dict, int]:
         columns = {name: [score[name] for score in scores] for name in scores[0]}
         return columns, int(np.argmin(columns[criterion]))
 
-    def replication_floats(self, estimate: Estimate) -> int:
-        if estimate.known:
-            return 0
-        (N, T, _), settings = estimate.data.shape, estimate.settings
-        searches = N * (T + estimate.options.search.starts * estimate.G)
-        return 4 * settings["candidates"] * (min(settings["subsample"], N) ** 2 + searches)
-
-    def log_odds_scale(self, estimate: Estimate) -> float:
+    def log_odds_scale(self, estimate: Estimate[MahalanobisSettings]) -> float:
         return 2.0
 
-    def effect_errors(self, estimate: Estimate, errors: Errors, cov: Covariance) -> dict[str, Any]:
+    def effect_errors(
+        self, estimate: Estimate[MahalanobisSettings], errors: Errors, cov: Covariance
+    ) -> dict[str, Any]:
         # Errors of unit effects would have to take each unit's errors as uncorrelated.
         return {"alpha": self.path_errors(estimate, errors, cov)}
 
-    def costs(self, estimate: Estimate, y: np.ndarray, x: np.ndarray, t: np.ndarray) -> Any:
-        fit, unit_effects = estimate.fit, estimate.settings["entity_effects"]
+    def costs(
+        self, estimate: Estimate[MahalanobisSettings], y: np.ndarray, x: np.ndarray, t: np.ndarray
+    ) -> Any:
+        fit, unit_effects = estimate.fit, estimate.settings.entity_effects
         gaps = (y - x @ fit.slope)[:, None] - fit.centres[:, t]
         costs = np.full((len(y), estimate.G), np.nan)
         patterns, kinds = np.unique(~np.isnan(y), axis=0, return_inverse=True)
@@ -130,7 +142,7 @@ class MahalanobisMethod(GroupTimeMethod):
             costs[kinds == kind] = np.sum(own @ precision * own, 2)
         return costs
 
-    def facts(self, estimate: Estimate) -> dict[str, Any]:
+    def facts(self, estimate: Estimate[MahalanobisSettings]) -> dict[str, Any]:
         fit = estimate.fit
         facts = {"Slopes": "common"} | super().facts(estimate)
         facts["Shrinkage"] = f"{fit.shrinkage:.2g}"
@@ -139,21 +151,52 @@ class MahalanobisMethod(GroupTimeMethod):
             facts["Silhouette"] = f"{fit.indices.silhouette[fit.chosen]:.3f}"
         return facts
 
-    def cautions(self, estimate: Estimate) -> list[str]:
+    def cautions(self, estimate: Estimate[MahalanobisSettings]) -> list[Caution]:
         data, cycle, found = estimate.data, int(estimate.fit.cycle), []
         if cycle != 1:
             what = f"cycle among {cycle} partitions" if cycle else "never repeat a partition"
-            found.append(
+            text = (
                 f"The rounds {what}, and the one with the best silhouette is reported. The groups"
                 " are weak: try fewer, or candidates=1."
             )
+            found.append(Caution(Kind.OTHER, text))
         lagged = np.isclose(data.x[:, 1:], data.y[:, :-1, None], atol=0).all((0, 1))
         if data.shape[1] > 1 and lagged.any():
-            found.append(
+            text = (
                 f"{listing(np.array(data.terms)[lagged])} is the lagged outcome. The whitening"
                 ' mixes periods, so its slope is biased; use model="bonhomme_manresa".'
             )
+            found.append(Caution(Kind.OTHER, text))
+        if terms := _clustered_on(estimate):
+            text = (
+                f"The groups mostly sort the units by {listing(terms)}: any slope on a regressor"
+                " with"
+                " so few values makes clusters, whatever the outcome does. Set candidates=1, or use"
+                ' model="bonhomme_manresa".'
+            )
+            found.append(Caution(Kind.ARTEFACT, text))
         return found
 
-    def params(self, estimate: Estimate) -> dict[str, Any]:
+    def params(self, estimate: Estimate[MahalanobisSettings]) -> dict[str, Any]:
         return super().params(estimate) | {"covariance": estimate.fit.covariance}
+
+
+def _clustered_on(estimate: Estimate[MahalanobisSettings]) -> list[str]:
+    """The discrete regressors whose slope for clustering, not the estimate, parts the groups."""
+    data, fit = estimate.data, estimate.fit
+    if estimate.known or estimate.G == 1:
+        return []
+    members = fit.groups == np.unique(fit.groups)[:, None]
+
+    def between(values: np.ndarray) -> float:
+        values = values - values.mean(1, keepdims=True) * estimate.settings.entity_effects
+        return float(np.sum((members @ (values - values.mean(0))) ** 2 / members.sum(1)[:, None]))
+
+    whole, found = between(data.y - data.x @ fit.slope), []
+    for k, term in enumerate(data.terms):
+        x = data.x[..., k]
+        if len(np.unique(x)) <= FEW_VALUES:
+            added = between(x * (fit.slope[k] - fit.beta[0, k]))
+            sorted_by = between(x) > 0.25 * np.sum((x - x.mean(0)) ** 2)
+            found += [term] * bool(added > 0.25 * whole and sorted_by)
+    return found

@@ -55,13 +55,15 @@ class Options:
         criterion: What chooses among candidates. Each model has a default.
         algorithm: The search: "population", "restarts", "vns" or "three_step".
         starts: The number of starts that run as one batch; 16, or 100 for "restarts".
-        patience: Rounds without a better value that end the search. By default from G and N·T.
+        patience: Rounds without a better value that end a run. By default from G and N·T.
         max_iter: The most steps of a descent, or of an iterative solve.
         tol: The relative fall in the objective at which a descent stops.
         dtype: The precision of everything: "float64" or "float32".
         search_dtype: "float32" to search in single precision and solve in ``dtype``.
         devices: A count, "all" or a list of JAX devices to spread the work over.
         progress: Whether long runs show a progress bar on a terminal or in a notebook.
+        runs: The most independent runs of the search; 10. It ends sooner if they agree.
+        min_group_size: The least number of units in a group, or their least share.
     """
 
     random_state: int = 0
@@ -75,16 +77,31 @@ class Options:
     search_dtype: str | None = None
     devices: Any = None
     progress: bool = True
+    runs: int | None = None
+    min_group_size: float | None = None
 
     @property
     def search(self) -> Search:
         """The settings for the pure functions."""
         starts = self.starts or (100 if self.algorithm == "restarts" else Search.starts)
-        limits = {"patience": self.patience, "max_iter": self.max_iter, "tol": self.tol}
-        return Search(starts, self.algorithm, self.search_dtype, self.devices, **limits)  # type: ignore[arg-type]
+        counts = {
+            "patience": self.patience,
+            "max_iter": self.max_iter,
+            "runs": self.runs or Search.runs,
+        }
+        limits: dict[str, Any] = {
+            n: np.int32(min(v, 2**30)) for n, v in counts.items() if v is not None
+        }
+        if self.min_group_size is not None:
+            limits["min_group_size"] = np.float64(self.min_group_size)
+        return Search(
+            starts, self.algorithm, self.search_dtype, self.devices, tol=self.tol, **limits
+        )
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options))
+# Those that mean nothing to a model without a search.
+SEARCH_OPTIONS = frozenset(OPTION_NAMES) - {"random_state", "criterion", "dtype", "progress"}
 
 
 def options_of(given: Mapping[str, Any]) -> Options:
@@ -92,6 +109,7 @@ def options_of(given: Mapping[str, Any]) -> Options:
     checks = {
         "random_state": lambda _, value: seed_of(value),
         "starts": whole,
+        "runs": whole,
         "patience": lambda name, value: whole(name, value, 0),
         "max_iter": whole,
         "tol": real,

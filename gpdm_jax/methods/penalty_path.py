@@ -1,17 +1,25 @@
 """What the methods that follow a path of fusing penalties share."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.checks import whole
+from gpdm_jax.core.devices import resolve
 from gpdm_jax.data.dataset import Dataset
-from gpdm_jax.estimators.fused.memory import check_memory, pair_floats
+from gpdm_jax.estimators.fused.fit import USUAL_CAPACITY
 from gpdm_jax.exceptions import InputError, listing
-from gpdm_jax.methods.estimate import Estimate, Settings
+from gpdm_jax.methods.cautions import Caution, Kind
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.fitting import fit_one, whitened
 from gpdm_jax.methods.method import Method, first_groups
-from gpdm_jax.methods.options import Options, real
+from gpdm_jax.methods.options import Options, flag, real
+from gpdm_jax.methods.parts import own_count
+from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, static, traced
+from gpdm_jax.runtime.compiled import check_memory
+from gpdm_jax.runtime.machine import machine_of
 
 # How many values of λ a bootstrap replication tries, across those that gave the fit's G.
 REPLICATION_GRID = 5
@@ -19,77 +27,130 @@ REPLICATION_GRID = 5
 UNEVEN_SCALES = 20
 # The plot of the path has a panel for at most this many slopes.
 MOST_TRACES = 10
+# From this share of units moved by the floor on a group's size, the groups are the floor's work.
+MANY_MOVED = 0.1
+TOO_MANY_PAIRS = (
+    'The fused lasso compares all pairs of units. Use C-Lasso (model="su_shi_phillips"), whose'
+    " memory grows with N and not with N²."
+)
 
 
-class FusedMethod(Method):
+def _penalties(name: str, value: Any) -> np.ndarray:
+    values = np.asarray(value, object).ravel()
+    if not len(values):
+        raise InputError(f"{name} is empty. Leave it out for a grid from the data.")
+    return np.unique([real(name, each) for each in values])
+
+
+def iterations(name: str, value: Any) -> int:
+    """``value`` as a number of iterations that int32 holds."""
+    return min(whole(name, value), 2**30)
+
+
+@settings_class
+class FusedSettings(Settings):
+    """See `estimators.pagfl`."""
+
+    lam: np.ndarray | None = traced(None, _penalties)
+    groups: np.ndarray | None = traced(None)
+    standardize: bool = static(False, flag)
+    min_group_frac: float = traced(0.05, at_most_one)
+    kappa: float = traced(2.0, real)
+    tol_group: float | None = traced(None, real)
+    rho: float | None = traced(None, real)
+    varrho: float = traced(3.0, lambda name, value: real(name, value, strict=True))
+    max_iter: int = traced(10_000, iterations)
+    tol_convergence: float = traced(1e-6, real)
+
+
+S = TypeVar("S", bound=FusedSettings)
+
+
+class FusedMethod(Method[S]):
     """The settings of the penalty, the table and plot of its path, and the bootstrap along it."""
 
-    defaults = {
-        "lam": None,
-        "groups": None,
-        "standardize": False,
-        "min_group_frac": 0.05,
-        "kappa": 2.0,
-        "tol_group": None,
-        "rho": None,
-        "varrho": 3.0,
-        "max_iter": 10_000,
-        "tol_convergence": 1e-6,
-    }
     ranges = {}
     active = {}
     searches = False
+    clear_cov_type = "cr2"
 
-    def coefficients(self, data: Dataset, settings: Settings) -> int:
+    def unused(self) -> frozenset[str]:
+        return super().unused() - {"search_dtype", "devices"}
+
+    def coefficients(self, data: Dataset, settings: S) -> int:
         """How many coefficients each unit has."""
-        return len(data.terms)
+        return own_count(data, settings)
 
-    def checked(self, settings: Settings) -> Settings:
+    def checked(self, settings: S) -> S:
         settings = super().checked(settings)
-        for name in ("min_group_frac", "kappa", "tol_group", "rho", "varrho", "tol_convergence"):
-            if settings[name] is not None or self.defaults[name] is not None:
-                settings[name] = real(name, settings[name], strict=name == "varrho")
-        if settings["min_group_frac"] > 1:
-            raise InputError("min_group_frac is a share of the units, so it cannot exceed 1.")
-        if settings["lam"] is not None:
-            if settings["groups"] is not None:
-                raise InputError("With known groups nothing is penalised. Leave out lam or groups.")
-            values = np.asarray(settings["lam"], object).ravel()
-            if not len(values):
-                raise InputError("lam is empty. Leave it out for a grid from the data.")
-            settings["lam"] = np.unique([real("lam", value) for value in values])
-        return settings | {"max_iter": min(whole("max_iter", settings["max_iter"]), 2**30)}
+        if settings.lam is not None and settings.groups is not None:
+            raise InputError("With known groups nothing is penalised. Leave out lam or groups.")
+        return settings
 
-    def absorbs(self, settings: Settings) -> tuple[bool, bool]:
+    def absorbs(self, settings: S) -> tuple[bool, bool]:
         return True, False
 
-    def prepare(self, data: Dataset, settings: Settings) -> Dataset:
+    def prepare(self, data: Dataset, settings: S) -> Dataset:
         P = self.coefficients(data, settings)
-        if settings["groups"] is None:
+        if settings.groups is None:
             refuse_short(data, data.mask.sum(1) < P + 2, f"{P + 2} periods for {P} coefficients")
-            check_memory(len(data.units), P, np.dtype(float))
         return super().prepare(data, settings)
 
-    def arguments(self, data: Dataset, settings: Settings, options: Options) -> dict[str, Any]:
-        known = settings["groups"]
+    def arguments(self, data: Dataset, settings: S, options: Options) -> dict[str, Any]:
+        known, N, devices = settings.groups, len(data.units), resolve(options.devices)
+        if known is None:
+            # The multipliers and their update alone, so that a hopeless size is not even compiled.
+            width = np.dtype(options.search_dtype or options.dtype).itemsize
+            least = 2 * N**2 * (self.coefficients(data, settings) + 1) * width
+            check_memory(least // len(devices or [None]), machine_of(devices).free, TOO_MANY_PAIRS)
+        # Shared parameters are solved for with all groups' slopes at once, so the room is kept
+        # small.
+        tied = data.absorbed is not None or settings.get("time_effects")
+        tied = tied or settings.get("heterogeneous_beta", True) is not True
+        room = (
+            min(N, max(USUAL_CAPACITY, int(1 / max(settings.min_group_frac, 0.01)))) if tied else N
+        )
+        position = settings.get("position")
         return super().arguments(data, settings, options) | {
             "times": data.times,
-            "max_iter": np.int32(settings["max_iter"]),
-            "max_groups": len(data.units) if known is None else int(known.max()) + 1,
+            "max_groups": room
+            if known is None
+            else settings.get("max_groups", int(known.max()) + 1),
+            "position": None if position is None else np.int32(position),
+            "search_dtype": options.search_dtype,
+            "devices": devices,
         }
 
-    def trimmed(self, estimate: Estimate) -> Any:
+    def trimmed(self, estimate: Estimate[S]) -> Any:
         return first_groups(estimate.fit, int(estimate.fit.G))
 
-    def own_selection(self, estimate: Estimate) -> pd.DataFrame | None:
+    def settled(self, estimate: Estimate[S]) -> Estimate:
+        if estimate.known or estimate.options.criterion != "whitened":
+            return estimate
+        path, data, options, scores = estimate.fit.path, estimate.data, estimate.options, {}
+        for G, groups in zip(path.G, path.groups, strict=True):
+            if G <= USUAL_CAPACITY and groups.tobytes() not in scores:
+                given = {"lam": None, "groups": groups, "max_groups": USUAL_CAPACITY}
+                known = fit_one(self, data, estimate.settings | given, options)
+                scores[groups.tobytes()] = whitened(self, known)
+        values = np.array([scores.get(groups.tobytes(), np.inf) for groups in path.groups])
+        best = np.flatnonzero(values == values.min())
+        settings = estimate.settings | {"whitened": values}
+        if estimate.fit.lam in path.lam[best]:
+            return dataclasses.replace(estimate, settings=settings)
+        return fit_one(self, data, settings | {"position": int(best[len(best) // 2])}, options)
+
+    def own_selection(self, estimate: Estimate[S]) -> pd.DataFrame | None:
         if estimate.known:
             return None
         path = estimate.fit.path
-        columns = {name: values for name, values in path._asdict().items() if name != "b"}
+        columns = path._asdict() | {"whitened": estimate.settings.get("whitened")}
+        columns = {name: values for name, values in columns.items() if np.ndim(values) == 1}
         return pd.DataFrame(columns | {"chosen": path.lam == estimate.fit.lam})
 
-    def replication(self, estimate: Estimate) -> dict[str, Any]:
+    def replication(self, estimate: Estimate[S]) -> dict[str, Any]:
         arguments, path = super().replication(estimate), estimate.fit.path
+        arguments |= {"position": None, "devices": None}
         if estimate.known:
             return arguments
         held = {"G": np.int32(estimate.G), "max_groups": estimate.G, "lam": path.lam}
@@ -101,28 +162,32 @@ class FusedMethod(Method):
             held["lam"] = np.append(grid, estimate.fit.lam)
         return arguments | held
 
-    def replication_floats(self, estimate: Estimate) -> int:
-        return 0 if estimate.known else pair_floats(*estimate.fit.b.shape)
+    def replication_work(self, estimate: Estimate[S]) -> float:
+        if estimate.known:
+            return 0.0
+        # A whole search costs as much as about ten times its step does here.
+        (N, K), path = estimate.fit.b.shape, estimate.fit.path
+        return REPLICATION_GRID * float(path.iterations.mean()) * N**2 * K / 10
 
-    def facts(self, estimate: Estimate) -> dict[str, Any]:
+    def facts(self, estimate: Estimate[S]) -> dict[str, Any]:
         fit = estimate.fit
         penalty = {} if estimate.known else {"Penalty λ": float(fit.lam)}
         return penalty | {"Criterion": float(fit.criterion)} | super().facts(estimate)
 
-    def cautions(self, estimate: Estimate) -> list[str]:
+    def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         if estimate.known:
             return []
         data, fit, found = estimate.data, estimate.fit, []
         lam, best = fit.path.lam, np.isclose(fit.path.criterion, fit.criterion, rtol=1e-9, atol=0)
         if 1 < estimate.G == len(data.units):
             found.append("No units fused, so each is a group of its own. Try a larger lam.")
-        given = len(lam) > 1 and estimate.settings["lam"] is not None
+        given = len(lam) > 1 and estimate.settings.lam is not None
         if given and best.sum() == 1 and ((best[0] and lam[0]) or (best[-1] and estimate.G > 1)):
             found.append(
                 f"lam={fit.lam:g} is at the edge of the range tried, {lam[0]:g} to {lam[-1]:g}."
                 " Widen the range, or leave lam out for a grid from the data."
             )
-        if len(data.terms) > 1 and not estimate.settings["standardize"]:
+        if len(data.terms) > 1 and not estimate.settings.standardize:
             spreads = np.nanvar(np.where(data.mask[..., None], data.x, np.nan), 1).mean(0) ** 0.5
             if spreads.max() > UNEVEN_SCALES * spreads.min():
                 found.append(
@@ -130,14 +195,14 @@ class FusedMethod(Method):
                     f" times as much as {data.terms[spreads.argmin()]!r}, so the penalty hardly"
                     " sees its slopes. Rescale it, or set standardize=True."
                 )
-        return found
+        return [Caution(Kind.OTHER, text) for text in found] + _floor_caution(estimate)
 
-    def traces(self, estimate: Estimate) -> dict[str, np.ndarray]:
+    def traces(self, estimate: Estimate[S]) -> dict[str, np.ndarray]:
         """What the plot of the path shows of each unit, by name; each of shape (L, N)."""
-        terms = estimate.data.terms[:MOST_TRACES]
+        terms = np.array(estimate.data.terms)[~estimate.shared][:MOST_TRACES].tolist()
         return {term: estimate.fit.path.b[..., k] for k, term in enumerate(terms)}
 
-    def plot_lambda_path(self, estimate: Estimate, ax: Any) -> Any:
+    def plot_lambda_path(self, estimate: Estimate[S], ax: Any) -> Any:
         from gpdm_jax.report.lambda_path import lambda_path
 
         table = self.own_selection(estimate)
@@ -145,10 +210,24 @@ class FusedMethod(Method):
             raise InputError("A path needs several values of lam. Leave out lam and groups.")
         return lambda_path(table, self.traces(estimate), estimate.fit.groups, ax)
 
-    def params(self, estimate: Estimate) -> dict[str, Any]:
+    def params(self, estimate: Estimate[S]) -> dict[str, Any]:
         fit = estimate.fit
         numbers = {name: float(getattr(fit, name)) for name in ("lam", "criterion", "msr", "rho")}
-        return {"eta": fit.eta, "b": fit.b.T} | numbers
+        paths = {} if fit.alpha is None else {"time_effects": self.effects(estimate).paths}
+        return {"eta": fit.eta, "b": fit.b.T} | paths | numbers
+
+
+def _floor_caution(estimate: Estimate) -> list[Caution]:
+    path, N = estimate.fit.path, len(estimate.fit.groups)
+    chosen = np.argmax(path.lam == estimate.fit.lam)
+    if path.moved is None or path.moved[chosen] < MANY_MOVED * N:
+        return []
+    text = (
+        f"The penalty left {path.clusters[chosen]} groups, not {estimate.G}: {path.moved[chosen]}"
+        f" of {N} units were in groups under min_group_frac, and were moved. The slopes may differ"
+        ' continuously; compare criterion="whitened", or min_group_frac=0.'
+    )
+    return [Caution(Kind.ARTEFACT, text)]
 
 
 def refuse_short(data: Dataset, short: np.ndarray, need: str) -> None:

@@ -1,4 +1,4 @@
-"""Grouped quantile regression in the table of methods, and its class."""
+"""Grouped quantile regression in the table of methods."""
 
 import dataclasses
 import warnings
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpdm_jax import estimators
+from gpdm_jax.core.checks import whole
 from gpdm_jax.data.connections import check_connected, check_varies_within
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.estimators.quantile.grouped_quantile import (
@@ -24,28 +25,35 @@ from gpdm_jax.inference.quantile_selection import (
     quantile_candidate,
     select_quantile_groups,
 )
-from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, Settings
+from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout
 from gpdm_jax.methods.method import Method, first_groups, register, unit_codes
-from gpdm_jax.methods.options import Options, real
+from gpdm_jax.methods.options import Options, flag, real
+from gpdm_jax.methods.settings import Grouped, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
 
-# Live copies of the residuals at every quantile, and of the costs, in one start.
-START_COPIES = 4
+
+@settings_class
+class GroupedQuantileSettings(Grouped):
+    """See `estimators.grouped_quantile`. ``kappa`` is the criteria's charge for a coefficient."""
+
+    H: int | None = static(None, whole)
+    quantiles: Any = traced(DECILES, lambda _, value: np.sort(check_quantiles(value)))
+    time_effects: bool = static(True, flag)
+    intercept_groups: np.ndarray | None = traced(None)
+    kappa: float | None = traced(None, real)
 
 
 @register
-class GroupedQuantileMethod(Method):
+class GroupedQuantileMethod(Method[GroupedQuantileSettings]):
     name = "grouped_quantile"
     title = "Grouped quantile regression (Leng, Chen and Wang 2021)"
     family = "GroupedQuantile"
     estimator = staticmethod(estimators.grouped_quantile)
-    defaults = Method.defaults | {
-        "H": None,
-        "quantiles": DECILES,
-        "time_effects": True,
-        "intercept_groups": None,
-        "kappa": None,
-    }
+    schema = GroupedQuantileSettings
+    limits = dict.fromkeys(
+        ("partial", "common", "row_weights", "absorbed", "instruments"),
+        "it is no least-squares model",
+    )
     ranges = {"G": 1, "H": 1}
     active = {"G": "active", "H": "active_intercepts"}
     criteria = SELECTORS
@@ -53,53 +61,50 @@ class GroupedQuantileMethod(Method):
     cov_types = QUANTILE_COV_TYPES
     least_squares = False
 
-    def checked(self, settings: Settings) -> Settings:
-        kappa = settings["kappa"]
-        return super().checked(settings) | {
-            "quantiles": np.sort(check_quantiles(settings["quantiles"])),
-            "kappa": None if kappa is None else real("kappa", kappa),
-        }
+    def absorbs(self, settings: GroupedQuantileSettings) -> tuple[bool, bool]:
+        return False, settings.time_effects
 
-    def absorbs(self, settings: Settings) -> tuple[bool, bool]:
-        return False, settings["time_effects"]
-
-    def prepare(self, data: Dataset, settings: Settings) -> Dataset:
+    def prepare(self, data: Dataset, settings: GroupedQuantileSettings) -> Dataset:
         N, _, K = data.shape
-        if (settings["H"] or 1) > N:
+        if (settings.H or 1) > N:
             raise InputError(f"H={settings['H']} is more groups than the {N} units. Ask for fewer.")
-        if K == 0 and (settings["G"] != 1 or settings["groups"] is not None):
+        if K == 0 and (settings.G != 1 or settings.groups is not None):
             raise InputError("Slope groups need a regressor. Without one, set G=1.")
         # The model has intercepts of its own, whatever the formula says.
         data = super().prepare(dataclasses.replace(data, intercept=False), settings)
         check_varies_within(data, np.zeros(N, int))
         return data
 
-    def resolved(self, data: Dataset, settings: Settings) -> Settings:
-        settings, H = super().resolved(data, settings), settings["H"]
-        if settings["intercept_groups"] is None:
+    def resolved(self, data: Dataset, settings: GroupedQuantileSettings) -> GroupedQuantileSettings:
+        settings, H = super().resolved(data, settings), settings.H
+        if settings.intercept_groups is None:
             return settings | {"H": 1 if H is None else H}
-        codes, labels = unit_codes(data, settings["intercept_groups"], "intercept_groups")
+        codes, labels = unit_codes(data, settings.intercept_groups, "intercept_groups")
         if H is not None and not np.array_equal(H, len(labels)):
             raise InputError(f"intercept_groups has {len(labels)} groups. Leave out H={H!r}.")
         check_varies_within(data, codes)
-        if settings["time_effects"]:
+        if settings.time_effects:
             check_connected(data, codes)
         known = {"intercept_groups": codes, "intercept_group_labels": labels}
         return settings | known | {"H": len(labels)}
 
-    def arguments(self, data: Dataset, settings: Settings, options: Options) -> dict[str, Any]:
+    def arguments(
+        self, data: Dataset, settings: GroupedQuantileSettings, options: Options
+    ) -> dict[str, Any]:
         arguments = super().arguments(data, settings, options)
         return {name: value for name, value in arguments.items() if name != "kappa"}
 
-    def trimmed(self, estimate: Estimate) -> Any:
+    def trimmed(self, estimate: Estimate[GroupedQuantileSettings]) -> Any:
         return first_groups(super().trimmed(estimate), estimate.settings["H"], "intercept_groups")
 
-    def score(self, estimate: Estimate) -> Any:
+    def score(self, estimate: Estimate[GroupedQuantileSettings]) -> Any:
         fit, settings = estimate.fit, estimate.settings
         candidate = quantile_candidate(fit, estimate.panel, settings["G"], settings["H"])
         return candidate, estimate.data, fit.groups, fit.intercept_groups
 
-    def compare(self, tried: list[Settings], scores: list[Any], criterion: str) -> tuple[dict, int]:
+    def compare(
+        self, tried: list[GroupedQuantileSettings], scores: list[Any], criterion: str
+    ) -> tuple[dict, int]:
         candidates, data = [score[0] for score in scores], scores[0][1]
         if not np.isclose(tried[0]["quantiles"], 0.5).any():
             candidates = _tested_at_the_median(scores, tried[0]["time_effects"])
@@ -124,43 +129,53 @@ class GroupedQuantileMethod(Method):
         }
         return columns, selection.choices[criterion]
 
-    def in_order(self, estimate: Estimate) -> Any:
+    def in_order(self, estimate: Estimate[GroupedQuantileSettings]) -> Any:
         return run(by_first_slope, estimate.fit, np.ones(estimate.G, bool))
 
-    def covariance(self, estimate: Estimate, errors: Errors) -> Covariance:
+    def covariance(self, estimate: Estimate[GroupedQuantileSettings], errors: Errors) -> Covariance:
         fit = estimate.fit
         if not fit.connected:
             check_connected(estimate.data, fit.intercept_groups)
         cov_type = "iid" if errors.cov_type == "unadjusted" else errors.cov_type
-        return run(quantile_covariance, fit, estimate.panel, cov_type, clusters=errors.clusters)
+        clusters = errors.clusters if errors.ways is None else errors.ways
+        kernel = {"lags": errors.bandwidth, "times": estimate.data.times}
+        return run(quantile_covariance, fit, estimate.panel, cov_type, clusters=clusters, **kernel)
 
-    def replication(self, estimate: Estimate) -> dict[str, Any]:
+    def replication(self, estimate: Estimate[GroupedQuantileSettings]) -> dict[str, Any]:
         arguments, fit = super().replication(estimate), estimate.fit
         init = np.zeros_like(fit.groups) if estimate.known else fit.groups
-        if estimate.settings["intercept_groups"] is None:
+        if estimate.settings.intercept_groups is None:
             init = init * len(fit.alpha) + fit.intercept_groups
         return arguments | {"search": dataclasses.replace(arguments["search"], init=init)}
 
-    def replication_floats(self, estimate: Estimate) -> int:
-        fit, starts = estimate.fit, estimate.options.search.starts
-        pairs = len(fit.beta) * len(fit.alpha) * len(fit.groups)
-        return START_COPIES * starts * (fit.quantile_resid.size + pairs)
+    def replication_work(self, estimate: Estimate[GroupedQuantileSettings]) -> float:
+        fit = estimate.fit
+        return 10 * len(fit.alpha) * len(fit.quantiles) * super().replication_work(estimate)
 
-    def layout(self, estimate: Estimate) -> Layout:
+    def effect_names(self, estimate: Estimate[GroupedQuantileSettings]) -> list[str]:
+        return ["group intercepts"] + ["time"] * estimate.settings.time_effects
+
+    def layout(self, estimate: Estimate[GroupedQuantileSettings]) -> Layout:
         G, Q, K = estimate.fit.beta.shape
         g, k, q = np.indices((G, K, Q)).reshape(3, -1)
-        terms, quantiles = np.array(estimate.data.terms, object), estimate.settings["quantiles"]
+        terms, quantiles = np.array(estimate.data.terms, object), estimate.settings.quantiles
         entries = ((g * Q + q) * K + k)[:, None]
         labels = {"group": g, "term": terms[k], "quantile": quantiles[q]}
         return Layout(labels, entries, np.ones(entries.shape))
 
-    def effects(self, estimate: Estimate) -> Effects:
+    def effects(self, estimate: Estimate[GroupedQuantileSettings]) -> Effects:
         raise InputError(
             'The effects of grouped_quantile vary by quantile. They are in params["alpha"] and'
             ' params["time_effects"], and bootstrap() gives their errors.'
         )
 
-    def predict(self, estimate: Estimate, x: np.ndarray, unit: np.ndarray, t: np.ndarray) -> Any:
+    def predict(
+        self,
+        estimate: Estimate[GroupedQuantileSettings],
+        x: np.ndarray,
+        unit: np.ndarray,
+        t: np.ndarray,
+    ) -> Any:
         fit = estimate.fit
         values = np.einsum("nk,nqk->nq", x, fit.beta[fit.groups[unit]]) + _time(fit, t)
         values += fit.alpha[fit.intercept_groups[unit]]
@@ -174,9 +189,15 @@ class GroupedQuantileMethod(Method):
                 GpdmWarning,
                 stacklevel=4,
             )
-        return dict(zip(estimate.settings["quantiles"].tolist(), values.T, strict=True))
+        return dict(zip(estimate.settings.quantiles.tolist(), values.T, strict=True))
 
-    def costs(self, estimate: Estimate, y: np.ndarray, x: np.ndarray, t: np.ndarray) -> Any:
+    def costs(
+        self,
+        estimate: Estimate[GroupedQuantileSettings],
+        y: np.ndarray,
+        x: np.ndarray,
+        t: np.ndarray,
+    ) -> Any:
         fit, seen = estimate.fit, ~np.isnan(y)
         costs = np.empty((len(y), len(fit.beta), len(fit.alpha)))
         for g, h in np.ndindex(costs.shape[1:]):
@@ -185,18 +206,18 @@ class GroupedQuantileMethod(Method):
             costs[:, g, h] = np.where(seen.any(1), np.where(seen, loss, 0).sum(1), np.nan)
         return {"group": costs.min(2), "intercept_group": costs.min(1)}
 
-    def log_odds_scale(self, estimate: Estimate) -> float:
+    def log_odds_scale(self, estimate: Estimate[GroupedQuantileSettings]) -> float:
         # Under normal errors, a margin in check loss over the mean check loss is the log odds.
         return float(estimate.fit.objective)
 
-    def facts(self, estimate: Estimate) -> dict[str, Any]:
-        given = "" if estimate.settings["intercept_groups"] is None else " (given)"
+    def facts(self, estimate: Estimate[GroupedQuantileSettings]) -> dict[str, Any]:
+        given = "" if estimate.settings.intercept_groups is None else " (given)"
         return {
             "Intercept groups": f"{len(estimate.fit.alpha)}{given}",
             "Quantiles": len(estimate.fit.quantiles),
         } | super().facts(estimate)
 
-    def params(self, estimate: Estimate) -> dict[str, Any]:
+    def params(self, estimate: Estimate[GroupedQuantileSettings]) -> dict[str, Any]:
         fit = estimate.fit
         members = {h: np.flatnonzero(fit.intercept_groups == h) for h in range(len(fit.alpha))}
         return {

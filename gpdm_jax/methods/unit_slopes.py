@@ -1,4 +1,4 @@
-"""Unit-by-unit least squares in the table of methods, and its class."""
+"""Unit-by-unit least squares in the table of methods."""
 
 from typing import Any
 
@@ -8,18 +8,21 @@ from gpdm_jax import estimators
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import UNIT_COV_TYPES, Covariance, unit_covariance
-from gpdm_jax.methods.estimate import Errors, Estimate, Layout, Settings
+from gpdm_jax.methods.estimate import Errors, Estimate, Layout
 from gpdm_jax.methods.method import Method, register
+from gpdm_jax.methods.settings import Settings
 from gpdm_jax.runtime.compiled import run
 
 
 @register
-class UnitSlopesMethod(Method):
+class UnitSlopesMethod(Method[Settings]):
     name = "unit_slopes"
     title = "Unit-by-unit least squares"
     family = "UnitSlopes"
     estimator = staticmethod(estimators.unit_slopes)
-    defaults = {}
+    schema = Settings
+    parts = frozenset(["row_weights"])
+    limits = {"absorbed": "each unit has a regression of its own"}
     ranges = {}
     cov_types = UNIT_COV_TYPES
     searches = False

@@ -1,15 +1,19 @@
-"""The two classes that offer several methods each."""
+"""The classes that users call. Each names its settings, and `Model` does the rest."""
+
+# Each class takes fewer keywords than `Model`, which offers every method.
+# mypy: disable-error-code="override"
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from gpdm_jax.estimators.quantile.grouped_quantile import DECILES
+from gpdm_jax.models import arguments as takes
+from gpdm_jax.models.arguments import Count, Slopes
 from gpdm_jax.models.model import Model
+from gpdm_jax.results.results import Results
 
-Count = int | Sequence[int] | None
 
-
-class GroupedFixedEffects(Model):
+class GroupedFixedEffects(Model, arguments=takes.FixedEffectsArguments):
     """Groups that share slopes, time effects, or both.
 
     Args:
@@ -18,8 +22,11 @@ class GroupedFixedEffects(Model):
         G: The number of groups, or a range to choose from.
         use_bootstrap: Whether ``fit(n_boot=50)`` also runs the bootstrap.
         model: "bonhomme_manresa", "su_shi_phillips" or "mahalanobis".
-        heterogeneous_beta: Slopes for each group, or common slopes.
+        heterogeneous_beta: True for slopes for each group (the default), False for common slopes,
+            or a list of the terms whose slopes differ by group.
         entity_effects: Whether each unit has an effect too. "su_shi_phillips" always has them.
+        time_effects: "group" for a path for each group, True for one path, or False. By default
+            "group", and False for "su_shi_phillips".
         kappa: The C-Lasso's penalty, or several to choose from. By default from the data.
         groups: Known groups in place of G: a column's name, a mapping, or one label a unit.
         bias_correction: "jackknife" for the half-panel jackknife.
@@ -35,18 +42,20 @@ class GroupedFixedEffects(Model):
         G: Count = None,
         use_bootstrap: bool = False,
         model: str = "bonhomme_manresa",
-        heterogeneous_beta: bool = True,
+        heterogeneous_beta: Slopes = None,
         entity_effects: bool = False,
         kappa: float | Sequence[float] | None = None,
         *,
         groups: Any = None,
         bias_correction: str | None = None,
+        time_effects: str | bool | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(
             dependent,
             exog,
             G=G,
+            time_effects=time_effects,
             use_bootstrap=use_bootstrap,
             model=model,
             heterogeneous_beta=heterogeneous_beta,
@@ -57,8 +66,24 @@ class GroupedFixedEffects(Model):
             **settings,
         )
 
+    if TYPE_CHECKING:
 
-class GroupedInteractiveFixedEffects(Model):
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: Any,
+            index: Any = None,
+            *,
+            model: str = ...,
+            **settings: Unpack[takes.FixedEffectsFormula],
+        ) -> Self: ...
+        def fit(
+            self, cov_type: str | None = "auto", **settings: Unpack[takes.FixedEffectsFit]
+        ) -> Results: ...
+
+
+class GroupedInteractiveFixedEffects(Model, arguments=takes.FactorArguments):
     """Groups in a panel with unobserved factors.
 
     Args:
@@ -70,7 +95,8 @@ class GroupedInteractiveFixedEffects(Model):
         GF: Ando–Bai's factors in each group: a number, a list with one for each group, or a
             ``range`` (or a list of lists) to choose from. One by default.
         R: The common factors of the other two: a number, or a range to choose from.
-        heterogeneous_beta: Slopes for each group, or common slopes.
+        heterogeneous_beta: True for slopes for each group (the default), False for common slopes,
+            or a list of the terms whose slopes differ by group.
         kappa: Ando–Bai's SCAD penalty (none by default), or Su–Ju's C-Lasso penalty (by default
             from the data); or several to choose from.
         gamma: SCAD's second parameter, above 2.
@@ -89,7 +115,7 @@ class GroupedInteractiveFixedEffects(Model):
         model: str = "ando_bai",
         GF: Any = None,
         R: Count = 1,
-        heterogeneous_beta: bool = True,
+        heterogeneous_beta: Slopes = None,
         *,
         kappa: float | Sequence[float] | None = None,
         gamma: float = 3.7,
@@ -111,8 +137,24 @@ class GroupedInteractiveFixedEffects(Model):
             **settings,
         )
 
+    if TYPE_CHECKING:
 
-class InteractiveFixedEffects(Model):
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: Any,
+            index: Any = None,
+            *,
+            model: str = ...,
+            **settings: Unpack[takes.FactorFormula],
+        ) -> Self: ...
+        def fit(
+            self, cov_type: str | None = "auto", **settings: Unpack[takes.FactorFit]
+        ) -> Results: ...
+
+
+class InteractiveFixedEffects(Model, arguments=takes.BaiArguments):
     """Common slopes and R factors, on which every unit has loadings of its own (Bai 2009).
 
     Args:
@@ -152,8 +194,18 @@ class InteractiveFixedEffects(Model):
             **settings,
         )
 
+    if TYPE_CHECKING:
 
-class PAGFL(Model):
+        @classmethod
+        def from_formula(
+            cls, formula: str, data: Any, index: Any = None, **settings: Unpack[takes.BaiFormula]
+        ) -> Self: ...
+        def fit(
+            self, cov_type: str | None = "auto", **settings: Unpack[takes.BaiFit]
+        ) -> Results: ...
+
+
+class PAGFL(Model, arguments=takes.PagflArguments):
     """Groups of slopes, and their number, by the pairwise adaptive group fused lasso.
 
     Args:
@@ -163,7 +215,8 @@ class PAGFL(Model):
         instruments: For GMM on first differences, in the form of ``exog``.
         groups: Known groups: a column's name, a mapping, or one label a unit.
         bias_correction: "jackknife" for the half-panel jackknife.
-        **settings: ``standardize``, ``min_group_frac``, ``kappa``, ``tol_group``, ``rho``,
+        **settings: ``heterogeneous_beta`` (a list of terms), ``time_effects``, ``standardize``,
+            ``min_group_frac``, ``kappa``, ``tol_group``, ``rho``,
             ``varrho``, ``max_iter`` and ``tol_convergence``, as in `estimators.pagfl`; the other
             arguments of `Model`; and any of `Options`.
     """
@@ -191,8 +244,18 @@ class PAGFL(Model):
             **settings,
         )
 
+    if TYPE_CHECKING:
 
-class FuseTime(Model):
+        @classmethod
+        def from_formula(
+            cls, formula: str, data: Any, index: Any = None, **settings: Unpack[takes.PagflFormula]
+        ) -> Self: ...
+        def fit(
+            self, cov_type: str | None = "auto", **settings: Unpack[takes.PagflFit]
+        ) -> Results: ...
+
+
+class FuseTime(Model, arguments=takes.FuseTimeArguments):
     """Groups of slopes that are smooth functions of time, by the fused lasso on B-splines.
 
     Args:
@@ -235,8 +298,22 @@ class FuseTime(Model):
             **settings,
         )
 
+    if TYPE_CHECKING:
 
-class GroupedQuantile(Model):
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: Any,
+            index: Any = None,
+            **settings: Unpack[takes.FuseTimeFormula],
+        ) -> Self: ...
+        def fit(
+            self, cov_type: str | None = "auto", **settings: Unpack[takes.FuseTimeFit]
+        ) -> Results: ...
+
+
+class GroupedQuantile(Model, arguments=takes.QuantileArguments):
     """Quantile regression with groups of slopes and, separately, groups of intercepts.
 
     Args:
@@ -282,8 +359,22 @@ class GroupedQuantile(Model):
             **settings,
         )
 
+    if TYPE_CHECKING:
 
-class UnitSlopes(Model):
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: Any,
+            index: Any = None,
+            **settings: Unpack[takes.QuantileFormula],
+        ) -> Self: ...
+        def fit(
+            self, cov_type: str | None = "auto", **settings: Unpack[takes.QuantileFit]
+        ) -> Results: ...
+
+
+class UnitSlopes(Model, arguments=takes.Computing):
     """Each unit's own regression, with its own intercept: the baseline that grouping improves on.
 
     It takes the arguments of `Model`. In ``tidy()``, ``group`` is the unit's position and ``unit``

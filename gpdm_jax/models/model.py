@@ -1,30 +1,28 @@
 """The thin class: data and settings in, `Results` out."""
 
+import inspect
 import time
-import warnings
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
+from gpdm_jax.core.search.floor import check_floor
 from gpdm_jax.data import inputs
 from gpdm_jax.data.checks import check_outcome
 from gpdm_jax.data.dataset import Dataset
-from gpdm_jax.exceptions import (
-    ConvergenceWarning,
-    GpdmWarning,
-    InputError,
-    check_choice,
-    suggestion,
-)
-from gpdm_jax.methods.estimate import Errors, Settings
-from gpdm_jax.methods.method import METHODS, Method, method_named, unit_codes
-from gpdm_jax.methods.options import OPTION_NAMES, Options, options_of, real
-from gpdm_jax.models import vocabulary
+from gpdm_jax.exceptions import InputError, check_choice, suggestion
+from gpdm_jax.methods.cautions import warn
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.method import METHODS, Method, method_named
+from gpdm_jax.methods.options import OPTION_NAMES, Options, options_of
+from gpdm_jax.models import specification, vocabulary
+from gpdm_jax.models.arguments import spelt_out
+from gpdm_jax.models.errors import automatic, errors_of, resampled
 from gpdm_jax.models.selection import Candidates, candidates_of, choose
 from gpdm_jax.results import diagnosis
+from gpdm_jax.results.fitted import Stamp, before_fit
 from gpdm_jax.results.results import Results
-from gpdm_jax.results.vocabulary import Stamp, before_fit
+from gpdm_jax.runtime.compiled import resident
+from gpdm_jax.runtime.progress import progress_bar
 
 ELSEWHERE = (
     dict.fromkeys(("cov_type", "clusters", "bandwidth"), "fit()")
@@ -43,13 +41,30 @@ class Model:
         model: The method's name.
         instruments: In the form of ``exog``, for a method that takes them.
         n_periods: For long data without an index: the rows of each unit, which stand together.
-        weights: Positive sampling weights of the units, given as ``groups`` are.
+        weights: Positive weights: one for each unit, given as ``groups`` are, or one for each row.
         **settings: The method's own settings, and any of `Options`.
 
     After `fit`, the members of its `Results` are members of the model too.
     """
 
     default_method: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, arguments: Any = None, **keywords: Any) -> None:
+        """Show the keywords of the typed dict ``arguments`` in the class's signatures and help."""
+        super().__init_subclass__(**keywords)
+        if arguments is None:
+            return
+        kinds, own = arguments.__annotations__, inspect.signature(cls.__init__).parameters
+        defaults = vars(Options()) | METHODS[str(cls.default_method)].defaults
+        defaults |= {name: p.default for name, p in own.items() if p.default is not p.empty}
+        described = "The settings are the class's. " + inspect.cleandoc(cls.__doc__ or "")
+        data = {"weights": Any} | ({"model": str} if "model" in own else {})
+        from_formula = spelt_out(
+            vars(Model)["from_formula"].__func__, data | kinds, defaults, described
+        )
+        cls.from_formula = classmethod(from_formula)  # type: ignore[method-assign, assignment]
+        cls.fit = spelt_out(Model.fit, kinds, {}, described)  # type: ignore[method-assign]
+        cls.__init__ = spelt_out(cls.__init__, {"n_periods": int | None} | data | kinds, defaults)  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -65,11 +80,6 @@ class Model:
         self._method = self._method_named(model or self.default_method)
         if not isinstance(dependent, Dataset):
             dependent = inputs.from_arrays(dependent, exog, instruments, n_periods)
-        if dependent.absorbed_names or dependent.absorbs_units or dependent.absorbs_periods:
-            raise InputError(f"{self._method.name} takes no effects after '|' in the formula.")
-        if dependent.instruments is not None and not self._method.instrumented:
-            able = [name for name, method in METHODS.items() if method.instrumented]
-            raise InputError(f"{self._method.name} takes no instruments; {', '.join(able)} do.")
         self._input, self._weights, self._given = dependent, weights, settings
         self._results: Results | None = None
         self._plan = self._planned(settings)
@@ -89,6 +99,7 @@ class Model:
 
         Args:
             formula: The outcome and the regressors. ``lag`` and ``diff`` go by unit and time.
+                Effects and instruments follow as in fixest: ``y ~ w | sector^year | x ~ z``.
             data: A pandas, polars or Arrow table with one row for each unit and period.
             index: The names of the unit and period columns, unless they are its MultiIndex.
             n_periods: In place of an index: the rows of each unit, which stand together.
@@ -108,40 +119,54 @@ class Model:
         check_choice("model", name, offered)
         return METHODS[name]
 
-    def _planned(self, given: Settings) -> tuple[Dataset, Candidates, Options, int]:
+    def _planned(self, given: dict[str, Any]) -> tuple[Dataset, Candidates, Options, int]:
         """Check everything, so that bad input is refused before any compilation."""
         method = self._method
         given, n_boot = vocabulary.translated(given, method)
+        given = specification.with_effects(method, self._input, given)
+        usable = [*method.defaults, *(name for name in OPTION_NAMES if name not in method.unused())]
         for name in given:
             if name in ELSEWHERE:
                 raise InputError(f"{name}= is an argument of {ELSEWHERE[name]}.")
-            if name not in method.defaults and name not in OPTION_NAMES:
-                known = [*method.defaults, *OPTION_NAMES, "cov_type", "clusters", "weights"]
-                raise InputError(
-                    f"{method.name} has no setting {name!r}. {suggestion(name, known)}"
+            if name in OPTION_NAMES and name not in usable:
+                hint = " Its floor is min_group_frac." * (
+                    name == "min_group_size" and "min_group_frac" in usable
                 )
-        settings = {name: given.get(name, default) for name, default in method.defaults.items()}
-        options = options_of({n: value for n, value in given.items() if n not in settings})
-        if "G" in settings and settings["G"] is None and settings.get("groups") is None:
+                raise InputError(
+                    f"{method.name} searches for no groups, so it has no use for {name}=.{hint}"
+                )
+            if name not in usable:
+                hint = suggestion(name, [*usable, "cov_type", "clusters", "weights"])
+                raise InputError(f"{method.name} has no setting {name!r}. {hint}")
+        own = {name: given.get(name, default) for name, default in method.defaults.items()}
+        options = options_of({name: value for name, value in given.items() if name not in own})
+        if "G" in own and own["G"] is None and own.get("groups") is None:
             raise InputError("Give G, the number of groups or a range of them, or known groups=.")
 
+        settings = method.typed(own)
         data = method.prepare(self._input, candidates_of(method, settings).largest)
         check_outcome(data)
         if self._weights is not None:
-            weights = inputs.numbers(data.by_unit(self._weights, "weights"), "weights")
-            if not (np.isfinite(weights) & (weights > 0)).all():
-                raise InputError("weights must be positive and finite. Remove units of no weight.")
-            data = replace(data, weights=weights / weights.mean())
-        candidates = candidates_of(method, method.resolved(data, settings))
-        if (G := candidates.largest.get("G") or 1) > len(data.units):
-            raise InputError(
-                f"G={G} is more groups than the {len(data.units)} units. Ask for fewer."
+            data = specification.weighted(method, data, self._weights)
+        candidates = candidates_of(method, method.typed(method.resolved(data, settings)))
+        largest, N = candidates.largest, len(data.units)
+        if (G := largest.get("G") or 1) > N:
+            raise InputError(f"G={G} is more groups than the {N} units. Ask for fewer.")
+        if options.min_group_size is not None:
+            searched = [G] * (largest.get("groups") is None)
+            searched += (
+                [largest["H"]] if "H" in largest and largest["intercept_groups"] is None else []
             )
+            if not searched:
+                raise InputError(
+                    "The groups are given, so min_group_size has no use. Leave it out."
+                )
+            check_floor(options.min_group_size, N, max(searched))
         return data, candidates, options, n_boot
 
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: str | None = "auto",
         *,
         clusters: Any = None,
         bandwidth: float | None = None,
@@ -150,32 +175,37 @@ class Model:
         """Estimate the groups and their slopes.
 
         Args:
-            cov_type: "clustered" (the default), "robust", "unadjusted" or "kernel"; "fixed_t" for
+            cov_type: "auto" gives "cr2" errors, clustered and corrected for few clusters, if the
+                groups are clear or known, and otherwise those of "bootstrap". Or one of those two,
+                "clustered", "robust", "unadjusted", "kernel" or "driscoll_kraay"; "fixed_t" for
                 Bonhomme–Manresa. Some models have a list of their own.
-            clusters: Clusters coarser than units: a column's name, or a mapping from units.
-            bandwidth: The last lag to which ``cov_type="kernel"`` gives any weight.
+            clusters: Clusters other than units: a column or its name, a mapping from units, or a
+                list of two columns for two-way clusters.
+            bandwidth: The last lag with any weight in "kernel" or "driscoll_kraay" errors.
             **settings: Settings or `Options` that replace the constructor's for this fit.
         """
-        start, method = time.perf_counter(), self._method
+        start, method, cov_type = time.perf_counter(), self._method, cov_type or "auto"
         plan = self._planned(self._given | settings) if settings else self._plan
         data, candidates, options, n_boot = plan
-        errors = _errors(method, data, cov_type, clusters, bandwidth)
-        estimate, selection, cautions = choose(method, data, candidates, options)
-        if estimate.known:
-            given, estimate = estimate, replace(estimate, fit=method.in_order(estimate))
-            codes = dict(zip(estimate.fit.groups, given.settings["groups"], strict=True))
-            labels = [given.settings["group_labels"][codes[g]] for g in range(estimate.G)]
-            relabelled = {"groups": estimate.fit.groups, "group_labels": labels}
-            estimate = replace(estimate, settings=estimate.settings | relabelled)
-        cov = method.covariance(estimate, errors)
-        cautions += diagnosis.cautions(method, estimate, errors, cov)
-        for caution in cautions:
-            kind = ConvergenceWarning if "max_iter" in caution else GpdmWarning
-            warnings.warn(caution, kind, stacklevel=2)
-        stamp = Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
-        results = Results(method, estimate, errors, cov, selection, tuple(cautions), stamp)
-        self._results = results.bootstrap(n_boot) if n_boot else results
-        return self._results
+        errors = errors_of(method, data, cov_type, clusters, bandwidth)
+        with resident(data.panel(options.dtype)), progress_bar(None, "Fitting", options.progress):
+            estimate, selection, cautions = choose(method, data, candidates, options)
+            estimate = _in_order(method, estimate) if estimate.known else estimate
+            cov = method.covariance(estimate, errors)
+            cautions += diagnosis.cautions(method, estimate, errors, cov)
+            warn(cautions, 2)
+            stamp = Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
+            parts = (method, estimate, errors, cov, selection, tuple(cautions), stamp)
+            results = Results(*parts, _automatic=cov_type == "auto")
+            if n_boot:
+                results = results.bootstrap(n_boot)
+            elif cov_type == "bootstrap":
+                results = resampled(results)
+            elif cov_type == "auto":
+                results = automatic(results)
+                warn(results._cautions[len(cautions) :], 2)
+        self._results = results
+        return results
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") and not name.startswith("__maketables"):
@@ -194,19 +224,11 @@ class Model:
         return f"<{type(self).__name__} {self._method.name}: N={N}, T={T}, K={K}>"
 
 
-def _errors(method: Method, data: Dataset, cov_type: Any, clusters: Any, bandwidth: Any) -> Errors:
-    cov_type = method.cov_types[0] if cov_type is None else cov_type
-    check_choice(f"cov_type for {method.name}:", cov_type, method.cov_types)
-    if cov_type != "clustered" and (clusters is not None or data.weights is not None):
-        raise InputError(f'clusters= and weights= go with cov_type="clustered", not {cov_type!r}.')
-    if bandwidth is not None and cov_type != "kernel":
-        raise InputError(f'bandwidth= goes with cov_type="kernel", not {cov_type!r}.')
-    codes = None
-    if clusters is not None:
-        codes, labels = unit_codes(data, clusters, "clusters")
-        if len(labels) < 2:
-            raise InputError("clusters puts every unit in one cluster. At least two are needed.")
-    elif data.weights is not None:
-        # A sampling weight does not repeat its unit, so the unit stays one cluster.
-        codes = np.arange(len(data.units), dtype=np.int32)
-    return Errors(cov_type, codes, None if bandwidth is None else real("bandwidth", bandwidth))
+def _in_order(method: Method, given: Estimate) -> Estimate:
+    """The fit to known groups, with those ordered as estimated groups are, and their names too."""
+    fit, settings = method.in_order(given), given.settings
+    codes = dict(zip(fit.groups, settings["groups"], strict=True))
+    labels = [settings["group_labels"][codes[g]] for g in range(len(fit.beta))]
+    return replace(
+        given, fit=fit, settings=settings | {"groups": fit.groups, "group_labels": labels}
+    )

@@ -9,25 +9,30 @@ import pandas as pd
 
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.methods.estimate import Estimate, Settings
+from gpdm_jax.methods.cautions import Caution, Kind
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.fitting import fit_one, whitened
 from gpdm_jax.methods.method import Method
-from gpdm_jax.methods.options import Options, key_of
-from gpdm_jax.runtime.compiled import run
+from gpdm_jax.methods.options import Options
 from gpdm_jax.runtime.progress import progress_bar
 
 MAX_CANDIDATES = 10_000
 # Up to this many cells in all, every candidate's fit is kept; beyond it the best is fitted again.
 KEPT_CELLS = 10_000_000
+# How often a fit that is worse than one with fewer groups is searched for again.
+RETRIES = 4
+# Values of the whitened criterion this close differ by the fits' tolerance alone.
+SAME = 1e-3
 
 
 class Candidates(NamedTuple):
     """Every combination of the settings, and the names of those that were given as ranges."""
 
-    tried: list[Settings]
+    tried: list[Any]
     ranged: list[str]
 
     @property
-    def largest(self) -> Settings:
+    def largest(self) -> Any:
         """The settings with each range at its top."""
         tops = {name: max((s[name] for s in self.tried), key=_size) for name in self.ranged}
         return self.tried[-1] | tops
@@ -37,7 +42,7 @@ def _size(value: Any) -> Any:
     return -1 if value is None else np.max(value)
 
 
-def candidates_of(method: Method, settings: Settings) -> Candidates:
+def candidates_of(method: Method, settings: Any) -> Candidates:
     """The checked candidates that the user's settings stand for."""
     lists = {}
     for name in method.ranges:
@@ -50,66 +55,114 @@ def candidates_of(method: Method, settings: Settings) -> Candidates:
     if np.prod([len(values) for values in lists.values()]) > MAX_CANDIDATES:
         raise InputError(f"The ranges make over {MAX_CANDIDATES:,} candidates. Try fewer.")
     combinations = (dict(zip(lists, c, strict=True)) for c in itertools.product(*lists.values()))
-    return Candidates([method.checked(settings | c) for c in combinations], list(lists))
+    return Candidates(
+        [method.typed(method.checked(settings | c)) for c in combinations], list(lists)
+    )
 
 
-def fit_one(
-    method: Method, data: Dataset, settings: Settings, options: Options, room: Settings
-) -> Estimate:
-    """Fit one candidate, in a program with room for the sizes in ``room``."""
-    arguments = method.arguments(data, settings | room, options)
-    arguments |= {method.active[name]: np.int32(settings[name]) for name in room}
-    key = key_of(options.random_state)
-    fit = run(method.estimator, data.panel(options.dtype), key=key, **arguments)
-    estimate = Estimate(data, settings, options, fit)
-    return replace(estimate, fit=method.trimmed(estimate))
+def _criterion(method: Method, data: Dataset, ranged: list[str], given: Any) -> str:
+    if given is None:
+        by_gmm = data.instruments is not None and method.differenced
+        published = method.criterion == "whitened" and ("G" not in ranged or by_gmm)
+        return method.published if published and ranged else method.criterion
+    given = given.lower() if isinstance(given, str) else given
+    check_choice("criterion", given, method.criteria)
+    return given
 
 
 def choose(
     method: Method, data: Dataset, candidates: Candidates, options: Options
-) -> tuple[Estimate, pd.DataFrame | None, list[str]]:
+) -> tuple[Estimate, pd.DataFrame | None, list[Caution]]:
     """The best candidate's estimate, the table of all of them, and cautions about the choice."""
     tried, ranged = candidates
-    criterion = options.criterion or method.criterion
-    criterion = criterion.lower() if isinstance(criterion, str) else criterion
-    check_choice("criterion", criterion, method.criteria)
+    criterion = _criterion(method, data, ranged, options.criterion)
     options = replace(options, criterion=criterion)
     if not ranged:
-        estimate = fit_one(method, data, tried[0], options, {})
+        estimate = method.settled(fit_one(method, data, tried[0], options))
         return estimate, method.own_selection(estimate), []
 
     largest = candidates.largest
     room = {name: largest[name] for name in ranged if name in method.active}
-    keep, kept = len(tried) * data.x.size <= KEPT_CELLS, []
-    scores, converged = [], []
+    whitening = criterion == "whitened"
+    keep, fits, scores = len(tried) * data.x.size <= KEPT_CELLS, {}, {}
+    rows: dict[int, dict[str, Any]] = {}
+    # By the other settings, the fit with the most groups so far.
+    fewer: dict[str, Estimate] = {}
+    order = sorted(range(len(tried)), key=lambda k: tried[k]["G"] if "G" in ranged else 0)
     with progress_bar(len(tried), "Candidates", options.progress) as bar:
-        for settings in tried:
-            estimate = fit_one(method, data, settings, options, room)
-            scores.append(method.score(estimate))
-            converged.append(bool(estimate.fit.converged))
-            kept += [estimate] if keep else []
+        for k in order:
+            estimate = plain = fit_one(method, data, tried[k], options, room)
+            if "G" in ranged:
+                others = repr([tried[k][name] for name in ranged if name != "G"])
+                estimate = _no_worse(method, estimate, fewer.get(others), room)
+                fewer[others] = estimate
+            scores[k], rows[k] = method.score(estimate), {}
+            if whitening:
+                rows[k]["whitened"] = whitened(method, estimate)
+            rows[k]["converged"] = bool(estimate.fit.converged)
+            if keep or estimate is not plain:
+                fits[k] = estimate
             bar.update()
-    columns, best = method.compare(tried, scores, criterion)
     table = pd.DataFrame({name: [settings[name] for settings in tried] for name in ranged})
-    table = table.assign(**columns, converged=converged, chosen=np.arange(len(tried)) == best)
-    estimate = kept[best] if keep else fit_one(method, data, tried[best], options, room)
+    columns, best = method.compare(
+        tried, [scores[k] for k in table.index], method.published if whitening else criterion
+    )
+    table = table.assign(**columns).join(pd.DataFrame.from_dict(rows, orient="index"))
+    if whitening:
+        # Candidates that are the same model tie, and the first stands for them.
+        values = table["whitened"].to_numpy()
+        best = int(np.argmax(values <= values.min() + SAME))
+    table["chosen"] = table.index == best
+    estimate = fits.get(best) or fit_one(method, data, tried[best], options, room)
     return estimate, table, _cautions(method, table, ranged, criterion)
 
 
-def _cautions(method: Method, table: pd.DataFrame, ranged: list[str], criterion: str) -> list[str]:
+def _no_worse(method: Method, estimate: Estimate, fewer: Estimate | None, room: dict) -> Estimate:
+    """The fit, searched again from the groups of one with fewer until it is at least as good."""
+    settings, options = estimate.settings, estimate.options
+    other = any(settings.get(name) for name in ("kappa", "bias_correction"))
+    if fewer is None or other or not (method.searches and method.least_squares):
+        return estimate
+    for attempt in range(1, RETRIES + 1):
+        if estimate.fit.ssr <= fewer.fit.ssr or estimate.data.instruments is not None:
+            break
+        seeded = replace(options, random_state=options.random_state + attempt)
+        again = fit_one(method, estimate.data, settings, seeded, room, fewer.fit.groups)
+        estimate = replace(again, options=options) if again.fit.ssr < estimate.fit.ssr else estimate
+    return estimate
+
+
+def _cautions(
+    method: Method, table: pd.DataFrame, ranged: list[str], criterion: str
+) -> list[Caution]:
     best, cautions = table[table["chosen"]].iloc[0], []
     tied = table[table["chosen"]]
     if criterion in table and table[criterion].dtype.kind == "f":
-        tied = table[np.isclose(table[criterion], best[criterion], rtol=1e-9, atol=0)]
+        slack = SAME * (criterion == "whitened")
+        tied = table[np.isclose(table[criterion], best[criterion], rtol=1e-9, atol=slack)]
     for name in ranged:
         values, chosen = table[name], best[name]
         if values.dtype.kind not in "if" or values.nunique() < 2 or tied[name].nunique() > 1:
             continue
-        if chosen == values.max() or method.ranges[name] < chosen == values.min():
-            cautions.append(
-                f"{name}={chosen:g} is at the edge of the range tried, {values.min():g} to"
-                f" {values.max():g}. Widen the range."
+        if not (chosen == values.max() or method.ranges[name] < chosen == values.min()):
+            continue
+        advice = "Widen the range."
+        if name == "G" and chosen == values.max():
+            rather = "Add unit effects or factors"
+            if criterion != "whitened" and "whitened" in method.criteria:
+                rather = 'Try criterion="whitened", which allows for persistent errors'
+            advice = (
+                "The units may differ by degrees rather than in groups, and then every further"
+                " group"
+                f" helps. {rather}; or widen the range once, and if G follows it, treat the groups"
+                " as an approximation."
             )
+        edge = (
+            f"{name}={chosen:g} is at the edge of the range tried, {values.min():g} to"
+            f" {values.max():g}."
+        )
+        cautions.append(Caution(Kind.EDGE, f"{edge} {advice}"))
     if stopped := int((~table["converged"] & ~table["chosen"]).sum()):
-        cautions.append(f"{stopped} other candidates stopped at max_iter; see selection.")
+        text = f"{stopped} other candidates stopped at max_iter; see selection."
+        cautions.append(Caution(Kind.UNCONVERGED, text))
     return cautions

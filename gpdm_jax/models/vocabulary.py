@@ -12,6 +12,7 @@ from gpdm_jax.exceptions import GpdmWarning, InputError, check_choice
 from gpdm_jax.methods.estimate import Settings
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import flag
+from gpdm_jax.models.specification import refusal
 
 N_BOOT = 50
 # These tuned an optimiser or a process pool that has no counterpart here.
@@ -43,6 +44,8 @@ def translated(given: Settings, method: Method) -> tuple[Settings, int]:
         neutral = np.ndim(value) == 0 and value == NEUTRAL.get(name)
         if neutral or (name == "entity_effects" and method.absorbs(dict(method.defaults))[0]):
             continue
+        if name == "heterogeneous_beta" and method.grouped:
+            raise refusal(method, "common" if value is False else "partial")
         if name in ("heterogeneous_beta", "entity_effects") or method.family not in SHARED_CLASSES:
             raise InputError(
                 f"{method.name} does not offer {name}={value!r}. Choose another model."
@@ -52,6 +55,14 @@ def translated(given: Settings, method: Method) -> tuple[Settings, int]:
 
 
 SHARED_CLASSES = ("GroupedFixedEffects", "GroupedInteractiveFixedEffects")
+
+
+def _analytical(model: Any, fit_params: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Arguments of ``fit`` under which a mere candidate runs no bootstrap of its own accord."""
+    method = getattr(model, "_method", None)
+    if method is None or fit_params.get("cov_type") not in (None, "auto"):
+        return fit_params
+    return {**fit_params, "cov_type": method.cov_types[0]}
 
 
 def grid_search_by_ic(
@@ -71,11 +82,13 @@ def grid_search_by_ic(
     for values in itertools.product(*param_ranges.values()):
         params = dict(zip(param_ranges, values, strict=True))
         model = model_cls(**{**init_params, **params})
-        IC = model.fit(**(fit_params or {})).IC
+        IC = model.fit(**_analytical(model, fit_params or {})).IC
         key = tuple((n, v if np.ndim(v) == 0 else tuple(v)) for n, v in sorted(params.items()))
         results[key] = {"IC": IC, "params": params}
         if best is None or IC[ic_criterion] < best[0].IC[ic_criterion]:
             best = model, params
     if best is None:
         raise InputError("param_ranges has an empty list. Give each setting a value to try.")
+    if _analytical(best[0], fit_params := fit_params or {}) is not fit_params:
+        best[0].fit(**fit_params)
     return best[0], results, best[1]

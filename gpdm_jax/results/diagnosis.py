@@ -1,35 +1,51 @@
-"""What the reader of a fit must be told."""
+"""What is missing from a fit, or unfinished."""
 
 import numpy as np
-import scipy
 
 from gpdm_jax.core.fit import Status
 from gpdm_jax.exceptions import InputError, listing
 from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.methods.cautions import Caution, Kind, as_caution
 from gpdm_jax.methods.estimate import Errors, Estimate
 from gpdm_jax.methods.method import Method
 
-# From this expected share of misplaced units, intervals that take the groups as known fall short.
-DOUBTFUL = 0.01
 
-
-def cautions(method: Method, estimate: Estimate, errors: Errors, cov: Covariance) -> list[str]:
-    """Sentences on all that is missing from the result, or unfinished."""
+def cautions(method: Method, estimate: Estimate, errors: Errors, cov: Covariance) -> list[Caution]:
+    """The cautions of the fit's status and of its method."""
     fit, data, found = estimate.fit, estimate.data, []
     status = Status(int(fit.status))
     if Status.INVALID_DATA in status or not np.isfinite(fit.ssr):
         raise InputError(
             f"The fit overflowed in {estimate.options.dtype}. Rescale the largest variables."
         )
-    if Status.ITERATION_LIMIT in status:
-        found.append("The fit stopped at its iteration limit before converging. Raise max_iter.")
-    if Status.EMPTY_GROUP in status:
-        found.append("A group is empty: the data support fewer groups than were asked for.")
-    outcome = data.y[data.mask]
-    if fit.ssr <= (100 * np.finfo(fit.resid.dtype).eps) ** 2 * outcome.var() * len(outcome):
-        found.append(
-            "The model fits the outcome exactly, so its errors and criteria are rounding noise."
+    if Status.SEARCH_FAILED in status:
+        floor = estimate.options.min_group_size
+        if floor is not None and Status.ITERATION_LIMIT in status:
+            raise InputError(
+                f"min_group_size={floor} cannot be met by the units whose regressors vary. Lower"
+                " it, or ask for fewer groups."
+            )
+        text = (
+            "The search lost its precision: its objective is not that of the final fit, so the"
+            " groups may be wrong. Search in float64, and centre or rescale the largest variables."
         )
+        found.append(Caution(Kind.UNCONVERGED, text))
+    elif Status.ITERATION_LIMIT in status:
+        text = "The fit stopped at its iteration limit before converging. Raise max_iter."
+        found.append(Caution(Kind.UNCONVERGED, text))
+    if Status.EMPTY_GROUP in status:
+        found.append(
+            Caution(
+                Kind.OTHER, "A group is empty: the data support fewer groups than were asked for."
+            )
+        )
+    rounding = (100 * np.finfo(fit.resid.dtype).eps) ** 2
+    if (
+        fit.ssr <= rounding * np.vdot(data.y, data.y)
+        and fit.ssr <= rounding * data.y[data.mask].var() * data.nobs
+    ):
+        text = "The model fits the outcome exactly, so its errors and criteria are rounding noise."
+        found.append(Caution(Kind.OTHER, text))
 
     def named(flags: np.ndarray) -> str:
         groups = np.flatnonzero(flags.reshape(estimate.G, -1).any(1))
@@ -43,32 +59,24 @@ def cautions(method: Method, estimate: Estimate, errors: Errors, cov: Covariance
         if lost.shape[-1] == len(data.terms):
             flags = lost.reshape(-1, len(data.terms)).any(0)
             which = f"The slopes of {listing(np.array(data.terms)[flags])}"
-        found.append(
+        text = (
             f"{which} in {named(lost)} cannot be estimated, and are missing: there are too few"
             " observations, or no variation beside the effects and the other regressors."
         )
+        found.append(Caution(Kind.MISSING, text))
     if (lacking := fit.free & (cov.dof <= 0)).any():
-        found.append(
+        text = (
             "The groups overlap too much for fixed-T errors. Use the bootstrap."
             if errors.cov_type == "fixed_t" and (cov.dof <= 0).all()
             else f"There are no standard errors for {named(lacking)}: too small for"
             f" cov_type={errors.cov_type!r}."
         )
-    return found + method.cautions(estimate)
+        found.append(Caution(Kind.MISSING, text))
+    return found + list(map(as_caution, method.cautions(estimate)))
 
 
-def doubt(method: Method, estimate: Estimate) -> float:
-    """The expected share of units that belong in their next best group."""
-    scale = method.log_odds_scale(estimate)
-    return float(scipy.special.expit(-estimate.fit.margin / scale).mean()) if scale > 0 else 0.0
-
-
-def separation(method: Method, estimate: Estimate) -> list[str]:
-    """A sentence if errors that take the groups as known will be too narrow."""
-    if estimate.fit.beta.size == 0 or (share := doubt(method, estimate)) < DOUBTFUL:
-        return []
-    return [
-        f"The groups are poorly separated: about {share:.0%} of units may be misplaced. These"
-        " errors take the groups as known and will be too narrow; use the bootstrap"
-        " (result.bootstrap(500), or --bootstrap 500)."
-    ]
+def slope_name(estimate: Estimate, at: tuple[int, ...]) -> str:
+    """The entry of ``fit.beta`` at an index, in words."""
+    terms, shape = estimate.data.terms, estimate.fit.beta.shape
+    term = repr(terms[at[-1]]) if shape[-1] == len(terms) else "the paths"
+    return term if estimate.shared[at[1:]] or shape[0] == 1 else f"{term} in group {at[0]}"

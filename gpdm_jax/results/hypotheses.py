@@ -1,7 +1,6 @@
 """Functions and tests of the slopes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +11,7 @@ import scipy
 
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.methods.estimate import Errors, Estimate
-from gpdm_jax.methods.method import Method
-from gpdm_jax.models.selection import fit_one
+from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.results import tables
 from gpdm_jax.results.resampling import Resampled
 
@@ -69,14 +66,20 @@ def _linearised(
             raise InputError(
                 "The function must use jax.numpy, so that it has a derivative."
             ) from error
-        draws = None if boot is None else np.asarray(jax.vmap(flat)(boot.good))
+        draws = (
+            None
+            if boot is None
+            else np.array(jax.vmap(flat)(np.where(np.isnan(boot.good), beta, boot.good)))
+        )
     if not np.isfinite(value).all() or (draws is not None and not np.isfinite(draws).all()):
         raise InputError("The function is not finite at the estimate, or at some bootstrap draw.")
+    if boot is not None and draws is not None:
+        draws[np.isnan(boot.good).reshape(len(draws), -1) @ (jacobian != 0).T] = np.nan
     each = tables.degrees_of_freedom(estimate, cov, boot).ravel()
     dof = np.where(jacobian != 0, each, np.inf).min(1)
     lost = ((jacobian != 0) & ~estimate.fit.identified.ravel()).any(1)
     spread = jacobian @ tables.full_covariance(cov, None) @ jacobian.T
-    spread = spread if draws is None else np.atleast_2d(np.cov(draws.T))
+    spread = spread if boot is None or draws is None else boot.covariance(draws)
     return _Linearised(np.where(lost, np.nan, value), spread, dof, draws)
 
 
@@ -115,49 +118,3 @@ def wald(
         )
     statistic = float(np.sum(gaps[kept] ** 2 / values[kept])) * (d - q + 1) / (d * q)
     return WaldTest(statistic, q, d - q + 1, float(scipy.special.fdtrc(q, d - q + 1, statistic)))
-
-
-def equal_slopes(
-    method: Method, estimate: Estimate, errors: Errors, groups: Sequence[int] | None
-) -> WaldTest:
-    """Test that groups share their slopes, on periods that had no say in the groups."""
-    tested = list(range(estimate.G) if groups is None else groups)
-    if estimate.common or not method.grouped or not estimate.fit.beta.size:
-        raise InputError("The test needs a model with slopes for each group.")
-    if len(set(tested)) < 2 or not set(tested) <= set(range(estimate.G)):
-        raise InputError(f"Name two or more of the groups 0 to {estimate.G - 1}, not {tested}.")
-    if not estimate.known:
-        estimate = _held_out(method, estimate)
-
-    def differences(beta: Any) -> Any:
-        return beta[np.array(tested[1:])] - beta[tested[0]][None]
-
-    return wald(differences, 0, estimate, method.covariance(estimate, errors), None)
-
-
-def _held_out(method: Method, whole: Estimate) -> Estimate:
-    """Groups from each unit's earlier periods, and slopes on those groups from its later ones."""
-    data, settings, G = whole.data, whole.settings, whole.G
-    if "G" not in settings or "H" in settings:
-        raise InputError(f"The split-sample test is not defined for {method.name}.")
-    least, reason = method.least_periods(data, settings)
-    lengths = data.mask.sum(1, keepdims=True)
-    if lengths.min() < 2 * least:
-        raise InputError(
-            f"The test halves each unit's periods, and each half needs {least} for {reason};"
-            f" {data.units[lengths.argmin()]!r} has {lengths.min()} in all. Leave such units out."
-        )
-    early = data.mask & (2 * data.mask.cumsum(1) <= lengths)
-
-    def fitted(mask: np.ndarray, groups: np.ndarray | None) -> Estimate:
-        part = replace(data, mask=mask, rows=None).keeping(np.ones(len(mask), bool))
-        half = fit_one(method, part, settings | {"groups": groups}, whole.options, {})
-        if not half.fit.converged:
-            raise InputError("The fit to half of the periods did not converge. Raise max_iter.")
-        return half
-
-    found = fitted(early, None).fit.groups
-    # Only the names are taken from the whole sample, so that "group 0" means what it did.
-    shared = np.bincount(found * G + whole.fit.groups, minlength=G * G).reshape(G, G)
-    names = scipy.optimize.linear_sum_assignment(shared, maximize=True)[1].astype(np.int32)
-    return fitted(data.mask & ~early, names[found])

@@ -11,6 +11,7 @@ from gpdm_jax.data.new_rows import NewRows, new_arrays, new_table
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.rows import absorbed_at
 from gpdm_jax.results import identification
 
 
@@ -27,10 +28,10 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
     data = estimate.data
     if new is None:
         index, _, unit, t = data.used_rows()
-        x = data.x[unit, t]
+        x, codes = data.x[unit, t], None if data.absorbed is None else data.absorbed[unit, t]
     else:
         rows = new_table(data, new, False) if _is_table(new) else new_arrays(data, new)
-        index, x = rows.index, rows.x
+        index, x, codes = rows.index, rows.x, rows.absorbed
         unit, t = _positions(data.units, rows.unit), _positions(data.periods, rows.period)
         if (unknown := _positions(data.all_units, rows.unit) < 0).any():
             raise InputError(
@@ -39,11 +40,14 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
             )
     values = method.predict(estimate, x, unit, t)
     table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
-    left_out = unit < 0
+    left_out, absorbed = unit < 0, absorbed_at(getattr(estimate.fit, "levels", None), codes)
+    if codes is not None:
+        table["predicted"] += absorbed
+    new_level = np.broadcast_to(np.isnan(absorbed), len(x)) & ~left_out
     incomplete = ~np.isfinite(x).all(1) & ~left_out
     table.loc[left_out | incomplete] = np.nan
     missing = table.isna().any(axis=1).to_numpy()
-    without_effect = missing & ~incomplete & ~left_out
+    without_effect = missing & ~incomplete & ~left_out & ~new_level
     if (unseen := without_effect & (t < 0)).any():
         raise InputError(
             f"The model has effects for each period, and none for"
@@ -58,6 +62,7 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
     if (missing := missing | unlinked | open_slope).any():
         causes = {
             "lack a regressor": incomplete,
+            "are on a level of an effect that the fit did not have": new_level & ~incomplete,
             "are of units that the fit left out": left_out,
             "are in periods in which their group was not observed": without_effect,
             "are in periods that no shared observation links to their unit": unlinked,
@@ -80,6 +85,9 @@ def assign(method: Method, estimate: Estimate, new: Any, exog: Any) -> pd.Series
     rows: NewRows = new_table(data, new, True) if _is_table(new) else new_arrays(data, exog, new)
     grid = grid_of(rows.unit.to_series(), rows.period.to_series())
     units, periods, _, unit, period = grid
+    rows = rows._replace(
+        y=rows.y - absorbed_at(getattr(estimate.fit, "levels", None), rows.absorbed)
+    )
     complete = np.isfinite(rows.y) & np.isfinite(rows.x).all(1) & grid.placed
     y = np.full((len(units), len(periods)), np.nan)
     x = np.zeros((*y.shape, rows.x.shape[1]))

@@ -1,40 +1,74 @@
 """The part of `Results` that hands its tables to summaries, plots and reports."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.checks import whole
 from gpdm_jax.exceptions import InputError
+from gpdm_jax.methods.cautions import Caution, Kind, ranked
 from gpdm_jax.report.summary import Summary, number
-from gpdm_jax.results import diagnosis, tables
-
-if TYPE_CHECKING:
-    from gpdm_jax.results.results import Results
+from gpdm_jax.results import diagnosis, doubt, instruments, notes, tables
+from gpdm_jax.results.vocabulary import Vocabulary
 
 
-class Presentation:
+class Presentation(Vocabulary):
     """Summaries and plots. matplotlib is imported when a plot is asked for."""
 
+    @cached_property
+    def _remarks(self) -> list[Caution]:
+        found = notes.remarks(self._method, self._estimate, self._selection)
+        if self._first_stage is not None:
+            found += instruments.weakness(self._first_stage)
+        return found
+
+    @cached_property
+    def _first_stage(self) -> pd.DataFrame | None:
+        if self._estimate.data.instruments is None or not self._method.schema:
+            return None
+        return instruments.first_stage(self._method, self._estimate, self._errors)
+
     @property
-    def _results(self) -> Results:
-        return cast("Results", self)
+    def cautions(self) -> list[Caution]:
+        """Every caution about the result, the gravest first, each a ``kind`` and a ``text``."""
+        estimate, found = self._estimate, [*self._cautions, *self._remarks]
+        fit, small = estimate.fit, notes.outlying(estimate)
+        lacking = ~(fit.identified & (self._cov.dof > 0)).reshape(estimate.G, -1).all(1)
+        if self._method.grouped and small.any() and small[lacking].all():
+            # The note on the outliers says why they have no errors.
+            found = [caution for caution in found if caution.kind != Kind.MISSING]
+        if self._boot:
+            found = [caution for caution in found if caution.kind != Kind.NARROW]
+            found += self._boot.cautions(partial(diagnosis.slope_name, estimate))
+        if self._doubtful and self.cov_type != "fixed_t" and Kind.NARROW not in dict(found):
+            share = (
+                f"The groups are poorly separated: about {self.misplaced:.0%} of units may be"
+                " misplaced."
+            )
+            if not self._boot:
+                text = (
+                    f"{share} These errors take the groups as known and will be too narrow; use the"
+                    ' bootstrap (cov_type="bootstrap").'
+                )
+                found.append(Caution(Kind.NARROW, text))
+            elif self._automatic:
+                text = (
+                    f"{share} So the errors come from a bootstrap that searches for the groups"
+                    " anew. See membership before you name any unit's group."
+                )
+                found.append(Caution(Kind.DOUBT, text))
+        return ranked(found)
 
     @property
     def notes(self) -> list[str]:
-        """What was done to the data, and every caution about the result."""
-        r = self._results
-        last = r._boot.cautions() if r._boot else []
-        if r.cov_type not in ("bootstrap", "fixed_t"):
-            last = diagnosis.separation(r._method, r._estimate)
-        return [*r._estimate.data.notes, *r._cautions, *last]
+        """The text of every caution, and then what was done to the data."""
+        return [*(caution.text for caution in self.cautions), *self._estimate.data.notes]
 
     def summary(self, confidence_level: float = 0.95, standard_errors: str = "auto") -> Summary:
         """The table of results: ``print`` it, show it in a notebook, or call ``as_latex()``.
@@ -43,13 +77,13 @@ class Presentation:
             confidence_level: The level of the intervals.
             standard_errors: "auto", "bootstrap" or "analytical".
         """
-        r = self._results
-        r = replace(r, _boot=r._source(standard_errors))
+        boot = self._source(standard_errors)
+        r = self if boot is self._boot else replace(self, _boot=boot)
         members = {}
         if r._method.grouped:
             for name in r.pure_fit.labelled:
                 labels = r._estimate.settings.get(f"{name[:-1]}_labels")
-                for g, units in getattr(r, name).groupby(getattr(r, name)).groups.items():
+                for g, units in r._placed(name).groupby(r._placed(name)).groups.items():
                     title = f"{name[:-1].replace('_', ' ').capitalize()} {g}"
                     members[f"{title} = {labels[g]}" if labels else title] = units
         table = r.tidy(confidence_level)
@@ -57,23 +91,20 @@ class Presentation:
 
     def plot(self, ax: Any = None, level: float = 0.95) -> Any:
         """The slopes if there are regressors, and else the groups' paths."""
-        return (
-            self.plot_slopes(ax, level) if len(self._results.tidy()) else self.plot_paths(ax, level)
-        )
+        return self.plot_slopes(ax, level) if len(self.tidy()) else self.plot_paths(ax, level)
 
     def plot_slopes(self, ax: Any = None, level: float = 0.95, terms: Any = None) -> Any:
         """Slopes with intervals. Those that vary by time or quantile get axes for each term."""
         from gpdm_jax.report import plots
 
-        return plots.slopes(self._results.tidy(level), level, ax, terms)
+        return plots.slopes(self.tidy(level), level, ax, terms)
 
     def plot_paths(self, ax: Any = None, level: float = 0.95) -> Any:
         """The groups' time effects, with bands."""
         from gpdm_jax.report import plots
 
-        r = self._results
-        label = f"Time effect on {r._estimate.data.outcome}"
-        return plots.paths(r.time_effects(level), r._estimate.data.periods.name, label, ax)
+        label = f"Time effect on {self._estimate.data.outcome}"
+        return plots.paths(self.time_effects(level), self._estimate.data.periods.name, label, ax)
 
     def plot_means(
         self, variable: Any = None, ax: Any = None, level: float = 0.95, data: Any = None
@@ -81,62 +112,62 @@ class Presentation:
         """The groups' means of a variable over time, with bands. See `group_means`."""
         from gpdm_jax.report import plots
 
-        r, dataset = self._results, self._results._estimate.data
-        if r.G > 1 and not r._method.grouped:
-            raise InputError(f"{r.model} has no groups to take means over.")
+        dataset = self._estimate.data
+        if self.G > 1 and not self._method.grouped:
+            raise InputError(f"{self.model} has no groups to take means over.")
         label = f"Mean {dataset.outcome if variable is None else variable}"
-        return plots.paths(r.group_means(variable, level, data), dataset.periods.name, label, ax)
+        return plots.paths(self.group_means(variable, level, data), dataset.periods.name, label, ax)
 
     def plot_selection(self, ax: Any = None) -> Any:
         """The criterion against G, or against whatever else was chosen."""
         from gpdm_jax.report import plots
 
-        r = self._results
-        if r._selection is None:
+        if self._selection is None:
             raise InputError("Nothing was chosen. Give a range, such as G=range(1, 9).")
-        return plots.selection(r._selection, r._estimate.options.criterion, r._method.ranges, ax)
+        return plots.selection(
+            self._selection, self._estimate.options.criterion, self._method.ranges, ax
+        )
 
     def plot_lambda_path(self, ax: Any = None) -> Any:
         """The fused lasso's unit slopes as λ grows, in the colours of the chosen groups."""
-        r = self._results
-        return r._method.plot_lambda_path(r._estimate, ax)
+        return self._method.plot_lambda_path(self._estimate, ax)
 
     def plot_membership(self, ax: Any = None, most: int = 40) -> Any:
         """How often the bootstrap put each unit in each group, for the ``most`` least certain."""
         from gpdm_jax.report import plots
 
-        r = self._results
-        if r.membership is None or not r._method.grouped:
+        if self.membership is None or not self._method.grouped:
             raise InputError("Membership needs groups and a bootstrap. Call bootstrap() first.")
-        return plots.membership(r.membership, r.groups, whole("most", most), ax)
+        return plots.membership(self.membership, self.groups, whole("most", most), ax)
 
     def report(self, directory: str | os.PathLike[str]) -> Path:
         """Write the tables, the groups, the plots and one self-contained page, whose path it is."""
         from gpdm_jax.report.folder import write_report
 
-        r = self._results
-        by_unit = pd.concat([getattr(r, name) for name in r.pure_fit.labelled], axis=1)
-        if r.membership is not None:
-            by_unit = by_unit.join(r.membership.add_prefix("share_"))
-        found = {"coefficients": r.tidy(), "selection": r.selection}
-        if r._method.grouped:
+        by_unit = pd.concat([getattr(self, name) for name in self.pure_fit.labelled], axis=1)
+        by_unit = by_unit.astype("Int64")
+        by_unit.loc[self._estimate.unclassified] = pd.NA
+        if self.membership is not None:
+            by_unit = by_unit.join(self.membership.add_prefix("share_"))
+        found = {"coefficients": self.tidy(), "selection": self.selection}
+        if self._method.grouped:
             found["groups"] = by_unit.reset_index(allow_duplicates=True)
         figures: dict[str, Callable[[], Any]] = {
-            "slopes": r.plot_slopes,
-            "paths": r.plot_paths,
-            "means": r.plot_means,
-            "selection": r.plot_selection,
-            "lambda_path": r.plot_lambda_path,
-            "membership": r.plot_membership,
+            "slopes": self.plot_slopes,
+            "paths": self.plot_paths,
+            "means": self.plot_means,
+            "selection": self.plot_selection,
+            "lambda_path": self.plot_lambda_path,
+            "membership": self.plot_membership,
         }
-        return write_report(Path(directory).expanduser(), r.summary(), found, figures)
+        return write_report(Path(directory).expanduser(), self.summary(), found, figures)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self._results.tidy()
+        table = self.tidy()
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
         names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
         labels = pd.Index(tables.flat_labels(table), name="Coefficient")
@@ -144,29 +175,44 @@ class Presentation:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._results._estimate.data.outcome
+        return self._estimate.data.outcome
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "Groups", "SSR"]
 
     def __maketables_stat__(self, key: str) -> Any:
-        r = self._results
-        known: dict[str, Any] = {"n": r.nobs, "groups": r.G, "g": r.G, "units": r.N, "ssr": r.ssr}
-        known |= {"se_type": r.cov_type} | {name.lower(): value for name, value in r.IC.items()}
+        known: dict[str, Any] = {
+            "n": self.nobs,
+            "groups": self.G,
+            "g": self.G,
+            "units": self.N,
+            "ssr": self.ssr,
+        }
+        known |= {"se_type": self.cov_type} | {
+            name.lower(): value for name, value in self.IC.items()
+        }
         return known.get(key.lower())
 
 
-def _facts(r: Results) -> dict[str, str]:
+def _facts(r: Presentation) -> dict[str, str]:
     data, search = r._estimate.data, r.search
     facts: dict[str, Any] = {"Outcome": data.outcome, "Observations": f"{r.nobs:,}"}
-    facts["Units"] = f"{r.N:,}" + ("" if data.weights is None else " (weighted)")
+    facts["Units"] = f"{r.N:,}" + (
+        "" if data.weights is None and data.row_weights is None else " (weighted)"
+    )
     facts["Periods"] = f"{r.T:,}" + ("" if data.mask.all() else " (unbalanced)")
     if r._method.grouped:
         facts["Groups"] = f"{r.G} (given)" if r._estimate.known else r.G
     if data.instrument_terms:
         facts["Instruments"] = ", ".join(data.instrument_terms)
+    if r._first_stage is not None and len(r._first_stage):
+        facts["Least first-stage F"] = f"{r._first_stage['F'].min():.1f}"
+    effects = [*r._method.effect_names(r._estimate), *data.absorbed_names]
+    facts["Effects"] = ", ".join(effects) or "none"
     facts |= r._method.facts(r._estimate)
+    if (floor := r._estimate.options.min_group_size) is not None:
+        facts["Least group size"] = f"{floor:g}"
     if r._selection is not None:
         facts["Chosen by"] = r._estimate.options.criterion
     facts["SSR"] = f"{r.ssr:.4f}" if 1 <= r.ssr < 1e7 else f"{r.ssr:.6g}"
@@ -176,9 +222,18 @@ def _facts(r: Results) -> dict[str, str]:
         facts |= {name: f"{r.IC[name]:.2f}" for name in ("AIC", "BIC", "HQIC")}
     clusters = r._boot.clusters if r._boot else r._errors.clusters
     facts["Errors"] = f"bootstrap, {len(r._boot.good)} draws" if r._boot else r.cov_type
+    if r._automatic and not r._doubtful and r._method.grouped and r.G > 1 and not r._boot:
+        facts["Errors"] += ", groups given" if r._estimate.known else ", groups clear" * bool(r.K)
+    if np.isfinite(r.pure_fit.margin).any():
+        facts["Misplaced"] = f"about {r.misplaced:.0%}" if r.misplaced >= 0.01 else "under 1%"
+    facts["Residual autocorrelation"] = f"{doubt.autocorrelation(r._estimate):.2f}".replace(
+        "nan", "."
+    )
+    if (ways := r._errors.ways) is not None and not r._boot:
+        facts["Clusters"] = " and ".join(str(codes.max() + 1) for codes in ways.T)
     if clusters is not None and clusters.max() + 1 < r.N:
         facts["Clusters"] = clusters.max() + 1
     if search.n_starts:
-        facts["Search"] = f"{search.n_starts:,} starts, {search.n_best} at best"
+        facts["Search"] = f"{search.n_starts:,} starts, {search.n_best} agree"
     facts["Converged"] = "yes" if r.converged else "NO"
     return {name: number(v) if isinstance(v, float) else str(v) for name, v in facts.items()}

@@ -1,52 +1,58 @@
-"""The bootstrap as the classes run it: equal compiled chunks, with the host in between."""
+"""The bootstrap as the classes run it, and what its draws say."""
 
 import contextlib
 import dataclasses
-import os
 import warnings
-from collections import deque
-from collections.abc import Callable, Generator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from gpdm_jax.core.devices import resolve
 from gpdm_jax.core.fit import Status
-from gpdm_jax.exceptions import GpdmWarning, InputError
+from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.bootstrap import Replications, replicate
+from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import key_of
-from gpdm_jax.runtime.compiled import free_memory, run, split
+from gpdm_jax.runtime import batches
+from gpdm_jax.runtime.compiled import Program, compiled, resident, split
+from gpdm_jax.runtime.machine import Machine
 from gpdm_jax.runtime.progress import progress_bar
 
 # Rounds without a better value that end a replication's search. Its first start is the fit.
 PATIENCE = 2
-# A batch waits for its slowest replication, so on a CPU a chunk runs its replications in turn,
-# and the cores take a chunk each. It is kept short enough for Ctrl-C to act soon.
-CPU_CHUNK = 16
-CPU_CHUNK_BYTES = 2**26
-DEVICE_CHUNK = 1024
-MEMORY_SHARE = 0.25
-# Live copies of the panel, and of the starts' costs, in one replication.
-COPIES = 12
+SCALES = ("sd", "quantile")
+# The "quantile" scale is that of the normal distribution with the same central share of the draws.
+CENTRAL = 0.8
+# From this much `Method.replication_work`, a replication is a compiled call of its own.
+LONG = 2e6
+# The quantile scale hardly feels a few lost draws, so it names a slope only beyond this share.
+FEW_LOST = 0.05
+MOST_NAMED = 4
+
+
+def nan_quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Quantiles over the first axis, of the draws that are there."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return (np.nanquantile if np.isnan(draws).any() else np.quantile)(draws, levels, axis=0)
 
 
 class Resampled(NamedTuple):
     """What a bootstrap leaves.
 
     Attributes:
-        draws: The slopes, one row a finished replication; NaN in those that failed.
+        draws: The slopes, one row a finished replication; NaN in those that failed, and for a
+            slope that a replication could not identify.
         status: Each replication's `Status` bits.
         membership: The share of good replications with each unit in each group, shape (N, G).
         effect_errors: Standard deviations of the other members of ``fit.draw()``.
         clusters: The clusters that were drawn, shape (N,), or None for units.
         balanced: Whether resampling was balanced.
         requested: How many replications were asked for.
+        scale: What a slope's standard error is: "sd" or "quantile".
     """
 
     draws: np.ndarray
@@ -56,26 +62,59 @@ class Resampled(NamedTuple):
     clusters: np.ndarray | None
     balanced: bool
     requested: int
+    scale: str = "sd"
 
     @property
     def good(self) -> np.ndarray:
         """The draws of the replications that did not fail."""
         return self.draws[self.status == 0]
 
-    def cautions(self) -> list[str]:
-        """Sentences on replications that failed or never ran."""
-        found = []
-        if len(self.status) < self.requested:
+    def errors(self, draws: np.ndarray) -> np.ndarray:
+        """The standard errors of values whose first axis runs over the good replications."""
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            deviations = np.nanstd(draws, 0, ddof=1)
+        if self.scale == "sd" or not draws.size:
+            return deviations
+        low, high = nan_quantiles(draws, [(1 - CENTRAL) / 2, (1 + CENTRAL) / 2])
+        # A penalty can put most draws on one value.
+        return np.where(
+            high > low, (high - low) / (2 * NormalDist().inv_cdf((1 + CENTRAL) / 2)), deviations
+        )
+
+    def covariance(self, draws: np.ndarray) -> np.ndarray:
+        """The covariance (P, P) of (B, P) values, with `errors` on its diagonal."""
+        errors, seen = np.nan_to_num(self.errors(draws)), ~np.isnan(draws)
+        if self.scale == "quantile" and draws.size:
+            draws = np.clip(draws, *nan_quantiles(draws, [(1 - CENTRAL) / 4, (3 + CENTRAL) / 4]))
+        gaps = np.nan_to_num(draws - np.nansum(draws, 0) / np.maximum(seen.sum(0), 1))
+        lengths = np.linalg.norm(gaps, axis=0)
+        gaps *= errors / np.where(lengths > 0, lengths, 1)
+        return gaps.T @ gaps
+
+    def cautions(self, name: Callable[[tuple[int, ...]], str]) -> list[Caution]:
+        """Notes on replications that failed or never ran, and on slopes that some have lost."""
+        found, done, few = [], len(self.status), FEW_LOST * (self.scale == "quantile")
+        if done < self.requested:
             found.append(
-                f"The bootstrap was interrupted: {len(self.status)} of {self.requested}"
-                " replications are kept."
+                f"The bootstrap was interrupted: {done} of {self.requested} replications are kept."
             )
-        if failed := np.count_nonzero(self.status):
+        if (failed := np.count_nonzero(self.status)) > few * done:
             found.append(
-                f"{failed} of {len(self.status)} bootstrap replications failed and are left out"
+                f"{failed} of {done} bootstrap replications failed and are left out"
                 f" ({_causes(self.status)})."
             )
-        return found
+        lost: dict[str, int] = {}
+        counts = np.isnan(self.good).sum(0)
+        for at in sorted(map(tuple, np.argwhere(counts > few * done)), key=lambda at: -counts[at]):
+            lost.setdefault(name(at), counts[at])
+        if lost:
+            named = ", ".join(f"{slope} ({n})" for slope, n in list(lost.items())[:MOST_NAMED])
+            more = f", and {len(lost) - MOST_NAMED} more slopes" * (len(lost) > MOST_NAMED)
+            found.append(
+                f"Some of the {done} bootstrap replications could not identify {named}{more}. Each"
+                " error rests on the rest, and may be too small: use fewer groups."
+            )
+        return [Caution(Kind.FAILED, text) for text in found]
 
 
 def _causes(status: np.ndarray) -> str:
@@ -83,105 +122,53 @@ def _causes(status: np.ndarray) -> str:
     return ", ".join(f"{name.lower().replace('_', ' ')}: {n}" for name, n in counts.items() if n)
 
 
-def _chunk(estimator: Callable, static: tuple, traced: dict, indices: Any, **rest: Any) -> Any:
-    """Run each row of ``indices`` as one batch."""
-    fitter = partial(estimator, **dict(static), **traced)
-    runs = jax.lax.map(lambda row: replicate(fitter, indices=row, **rest), indices)
-    return jax.tree.map(lambda a: a.reshape(indices.size, *a.shape[2:]), runs)
-
-
-def _plan(each: int, memory: float | None, size: int | None, devices: Any) -> tuple[int, int, int]:
-    """Batches in a chunk, replications in a batch, and chunks at once, at ``each`` bytes apiece."""
-    room = max(int((memory or MEMORY_SHARE * (free_memory() or 2**32)) // each), 1)
-    if len({device.process_index for device in devices or ()}) > 1:
-        # Free memory differs by host, and processes with unequal batches would wait for ever.
-        room = int(multihost_utils.process_allgather(np.int32(min(room, DEVICE_CHUNK))).min())
-    count = len(devices or [None])
-    if jax.default_backend() != "cpu":
-        return 1, size or count * min(room, DEVICE_CHUNK), 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    size = size or count * int(np.clip(min(room, CPU_CHUNK_BYTES // each), 1, CPU_CHUNK))
-    return -(-size // count), count, 1 if devices else min(cores or 1, room)
-
-
-def _bytes_each(method: Method, estimate: Estimate, starts: int) -> int:
-    (N, T, _), width = estimate.data.shape, estimate.fit.beta[0].size + 1
-    floats = COPIES * N * (T * width + starts * estimate.G) + method.replication_floats(estimate)
-    return int(floats * estimate.fit.resid.itemsize)
-
-
-def _in_order(work: Callable[[int], Any], items: range, workers: int) -> Generator[Any, None, None]:
-    """``map``, with a few items under way at once after the first, which compiles."""
-    yield work(items[0])
-    if workers == 1:
-        yield from map(work, items[1:])
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        pending: deque[Future] = deque()
-        try:
-            for item in items[1:]:
-                pending.append(pool.submit(work, item))
-                if len(pending) > workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+def _chunk(estimator: Callable, static: tuple, traced: dict, **rest: Any) -> Replications:
+    return replicate(partial(estimator, **dict(static), **traced), **rest)
 
 
 def resample(
     method: Method,
     estimate: Estimate,
     n_boot: int,
+    machine: Machine,
     *,
-    clusters: np.ndarray | None,
-    balanced: bool,
-    seed: int,
-    patience: int,
-    chunk_size: int | None,
-    memory: float | None,
-    devices: Any,
-    progress: bool,
+    clusters: np.ndarray | None = None,
+    balanced: bool = False,
+    seed: int = 0,
+    patience: int = PATIENCE,
+    chunk_size: int | None = None,
+    memory: float | None = None,
+    progress: bool = True,
 ) -> Resampled:
     """Run the replications. Ctrl-C ends them early, and keeps those that are finished."""
-    arguments, devices, starts = method.replication(estimate), resolve(devices), 1
-    if "search" in arguments:
-        search = dataclasses.replace(arguments["search"], patience=patience, devices=None)
-        arguments, starts = arguments | {"search": search}, search.starts
-    rows, width, workers = _plan(_bytes_each(method, estimate, starts), memory, chunk_size, devices)
-    size, (static, traced) = rows * width, split(arguments)
-    fixed = {
-        "panel": estimate.panel,
-        "fit": estimate.fit,
-        "key": key_of(seed),
-        "clusters": clusters,
-    }
-    if devices is None:
-        with jax.enable_x64(True):
-            traced, fixed = jax.device_put((traced, fixed))
-    fixed |= {"balanced_over": n_boot if balanced else None, "devices": devices}
+    arguments, fit = method.replication(estimate), estimate.fit
+    if search := arguments.get("search"):
+        floor = search.min_group_size
+        if floor is not None and floor >= 1:
+            # A replication has fewer distinct units, so the floor is the same share of them.
+            floor = np.float64(floor / len(fit.groups))
+        effort = {"patience": np.int32(patience), "runs": np.int32(1), "min_group_size": floor}
+        in_batch = machine.platform != "cpu"
+        arguments |= {"search": dataclasses.replace(search, devices=None, batch=in_batch, **effort)}
+    static, traced = split(arguments)
+    fixed = {"panel": estimate.panel, "fit": fit, "key": key_of(seed), "clusters": clusters}
+    fixed |= {"balanced_over": n_boot if balanced else None, "devices": machine.devices}
 
-    def chunk(first: int) -> Replications:
-        indices = np.minimum(first + np.arange(size, dtype=np.int32), n_boot - 1)
-        return run(_chunk, method.estimator, static, traced, indices.reshape(rows, width), **fixed)
+    def build(indices: np.ndarray) -> Program:
+        return compiled(_chunk, method.estimator, static, traced, indices=indices, **fixed)
 
-    tally = _Tally(len(estimate.fit.groups), estimate.G)
+    tally, long = _Tally(len(fit.groups), estimate.G), method.replication_work(estimate) > LONG
     try:
-        with (
-            progress_bar(n_boot, "Bootstrap", progress) as bar,
-            contextlib.closing(_in_order(chunk, range(0, n_boot, size), workers)) as chunks,
-        ):
-            for runs in chunks:
-                count = min(size, n_boot - tally.state.done)
-                tally.add(runs, count)
-                bar.update(count)
+        with resident(estimate.panel), progress_bar(n_boot, "Bootstrap", progress) as bar:
+            plan = batches.plan(build, n_boot, machine, memory, chunk_size, long)
+            with contextlib.closing(batches.in_batches(plan, n_boot)) as chunks:
+                for runs, count in chunks:
+                    tally.add(runs, count)
+                    bar.update(count)
     except KeyboardInterrupt:
         if tally.state.done < 2:
             raise
-    result = tally.result(clusters, balanced, n_boot)
-    for caution in result.cautions():
-        warnings.warn(caution, GpdmWarning, stacklevel=3)
-    return result
+    return tally.result(clusters, balanced, n_boot)
 
 
 class _State(NamedTuple):

@@ -3,8 +3,10 @@
 import dataclasses
 import json
 import os
+import stat
 import uuid
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +18,26 @@ from gpdm_jax.data.encoding import Codec
 from gpdm_jax.data.new_rows import is_plain
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.methods.cautions import Caution, as_caution
 from gpdm_jax.methods.estimate import Errors, Estimate
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.methods.options import Options
+from gpdm_jax.results.fitted import Fitted, Stamp
 from gpdm_jax.results.resampling import Resampled
-from gpdm_jax.results.results import Results
-from gpdm_jax.results.vocabulary import Stamp
+from gpdm_jax.version import __version__
 
 FORMAT = "gpdm_jax results"
 # Records are stored by the names of their classes and fields. Renaming one, or adding a field
-# without a default, needs a new version here and a migration of the manifest in `load`.
-VERSION = 1
+# without a default, needs a new version here and a migration of the manifest in `read`.
+VERSION = 2
 MANIFEST = "manifest.json"
-PARTS = ("estimate", "errors", "cov", "selection", "cautions", "stamp", "boot")
+PARTS = ("estimate", "errors", "cov", "selection", "cautions", "stamp", "boot", "automatic")
 
 
 def _records() -> dict[str, type]:
     """The only classes that a file may name: these, every `Fit`, and the records inside a fit."""
     found: list[Any] = [Dataset, Rows, Source, Estimate, Options, Errors, Covariance, Resampled]
-    found += [Stamp, SearchReport]
+    found += [Stamp, SearchReport, Caution]
     fits = [Fit]
     for fit in fits:
         fits += fit.__subclasses__()
@@ -44,22 +47,27 @@ def _records() -> dict[str, type]:
     return {kind.__name__: kind for kind in (*found, *fits)}
 
 
-def save(results: Results, path: str | os.PathLike[str]) -> None:
-    """Write to a temporary file beside ``path`` and rename it, so that a crash loses nothing."""
-    from gpdm_jax import __version__
+def save(results: Fitted, path: str | os.PathLike[str]) -> None:
+    """Write to a temporary file beside ``path`` and rename it, so that a crash loses nothing.
 
-    path, estimate = Path(path).expanduser(), results._estimate
+    A link is followed, and a file that is replaced passes on its permissions.
+    """
+    path, estimate = Path(path).expanduser().resolve(), results._estimate
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path} must be the name of a file in a folder that exists.")
     estimate = dataclasses.replace(
         estimate,
         data=dataclasses.replace(estimate.data, frame=None),
+        settings=dict(estimate.settings),
         options=dataclasses.replace(estimate.options, devices=None),
     )
     parts = {name: getattr(results, f"_{name}") for name in PARTS} | {"estimate": estimate}
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with temporary.open("xb") as file:
+        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+        with open(
+            temporary, "xb", opener=partial(os.open, mode=0o666 if mode is None else 0o600)
+        ) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 codec = Codec(archive, _records())
                 head = {"format": FORMAT, "version": VERSION, "written_by": __version__}
@@ -67,28 +75,27 @@ def save(results: Results, path: str | os.PathLike[str]) -> None:
                 archive.writestr(MANIFEST, json.dumps(head | {"model": results.model} | body))
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            temporary.chmod(mode)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
-    """Restore results written by `Results.save`. Loading runs no code from the file.
-
-    Args:
-        path: The file.
-        trusted: A formula is code, which ``predict`` and ``assign`` run on new rows. Unless the
-            file is trusted, they refuse a formula with more than arithmetic and usual transforms.
-    """
+def read(path: str | os.PathLike[str], trusted: bool) -> dict[str, Any]:
+    """The members of the results in a file."""
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 codec = Codec(archive, _records())
                 manifest = json.loads(codec.read(MANIFEST))
                 _check(manifest, path)
+                # Version 1 chose no errors by itself, and had sentences for cautions.
+                manifest = {"automatic": False} | manifest
                 parts = {f"_{name}": codec.decode(manifest[name]) for name in PARTS}
-            results = Results(METHODS[manifest["model"]], **parts)
-            estimate = results._estimate
+            method, estimate = METHODS[manifest["model"]], parts["_estimate"]
+            estimate = dataclasses.replace(estimate, settings=method.typed(estimate.settings))
+            parts["_cautions"] = tuple(map(as_caution, parts["_cautions"]))
             if (
                 not np.shape(estimate.fit.resid)
                 == estimate.data.y.shape
@@ -106,7 +113,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
         estimate = dataclasses.replace(
             estimate, data=dataclasses.replace(estimate.data, source=source)
         )
-    return dataclasses.replace(results, _estimate=estimate)
+    return parts | {"_method": method, "_estimate": estimate}
 
 
 def _check(manifest: dict[str, Any], path: Any) -> None:

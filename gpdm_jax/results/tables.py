@@ -10,7 +10,7 @@ from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.methods.options import share
-from gpdm_jax.results.resampling import Resampled
+from gpdm_jax.results.resampling import Resampled, nan_quantiles
 
 
 def inference_columns(
@@ -38,7 +38,7 @@ def with_interval(columns: dict, draws: np.ndarray | None, interval: str, level:
         return columns
     if draws is None:
         raise InputError('interval="percentile" needs draws. Call bootstrap() first.')
-    limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    limits = nan_quantiles(draws, [(1 - level) / 2, (1 + level) / 2])
     low, high = np.where(np.isnan(columns["std_error"]), np.nan, limits)
     return columns | {"conf_low": low, "conf_high": high}
 
@@ -50,9 +50,10 @@ def estimated_slopes(estimate: Estimate) -> np.ndarray:
 
 def clusters_in_groups(estimate: Estimate, clusters: np.ndarray | None) -> np.ndarray:
     """How many clusters each group has, shape (G,)."""
-    groups = estimate.fit.groups
+    placed = ~estimate.unclassified
+    groups = estimate.fit.groups[placed]
     if clusters is not None:
-        groups = np.unique(np.stack([groups, clusters]), axis=1)[0]
+        groups = np.unique(np.stack([groups, clusters[placed]]), axis=1)[0]
     return np.bincount(groups, minlength=estimate.G)
 
 
@@ -60,19 +61,18 @@ def degrees_of_freedom(estimate: Estimate, cov: Covariance, boot: Resampled | No
     """For each slope; zero where it has no error. A bootstrap has those of its clusters."""
     if boot is None:
         return np.asarray(cov.dof)
-    counts = clusters_in_groups(estimate, boot.clusters)
-    if estimate.common:
-        counts[:] = counts.sum() if boot.clusters is None else boot.clusters.max() + 1
+    counts = clusters_in_groups(estimate, boot.clusters).reshape(-1, *[1] * (cov.dof.ndim - 1))
+    everyone = len(estimate.fit.groups) if boot.clusters is None else boot.clusters.max() + 1
     # A slope that a penalty sets to zero in every draw has no error, rather than one of zero.
-    drawn = estimate.fit.identified & boot.good.any(0)
-    return (counts - 1).reshape(-1, *[1] * (cov.dof.ndim - 1)) * drawn
+    drawn = estimate.fit.identified & (np.count_nonzero(np.nan_to_num(boot.good), 0) > 1)
+    return (np.where(estimate.shared, everyone, counts) - 1) * drawn
 
 
 def slope_errors(estimate: Estimate, cov: Covariance, boot: Resampled | None) -> np.ndarray:
     """Standard errors in the shape of ``fit.beta``; NaN where there is none."""
     dof = degrees_of_freedom(estimate, cov, boot)
     if boot is not None:
-        return np.where(dof > 0, boot.good.std(0, ddof=1), np.nan)
+        return np.where(dof > 0, boot.errors(boot.good), np.nan)
     variances = np.diagonal(np.asarray(cov.blocks), axis1=1, axis2=2).reshape(dof.shape)
     return np.where(dof > 0, np.sqrt(np.maximum(variances, 0)), np.nan)
 
@@ -80,7 +80,7 @@ def slope_errors(estimate: Estimate, cov: Covariance, boot: Resampled | None) ->
 def full_covariance(cov: Covariance, boot: Resampled | None) -> np.ndarray:
     """The covariance of all flat slopes, shape (P, P)."""
     if boot is not None:
-        return np.atleast_2d(np.cov(boot.good.reshape(len(boot.good), -1).T))
+        return boot.covariance(boot.good.reshape(len(boot.good), -1))
     B, P, _ = cov.blocks.shape
     if B * P > 20_000:
         raise InputError(f"A covariance matrix of {B * P:,} slopes is too large. Use tidy().")
@@ -103,7 +103,7 @@ def slopes_table(
     if boot is not None:
         flat = boot.good.reshape(len(boot.good), -1)
         draws = np.concatenate([layout.of(part) for part in np.array_split(flat, 64)])
-        variance = draws.var(0, ddof=1)
+        variance = boot.errors(draws) ** 2
     else:
         block, within = np.divmod(entries, max(cov.blocks.shape[1], 1))
         products = np.asarray(cov.blocks)[block[:, :, None], within[:, :, None], within[:, None]]
@@ -145,10 +145,12 @@ def unit_dof(estimate: Estimate) -> np.ndarray:
 def group_means(estimate: Estimate, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """Means (G, T) of values on the used rows, with their errors and degrees of freedom."""
     rows, G, T = estimate.data.used_rows(), estimate.G, len(estimate.data.periods)
-    seen, weights = ~np.isnan(values), estimate.data.weights
+    seen, weights = ~np.isnan(values) & ~estimate.unclassified[rows.unit], estimate.data.weights
     unit, values = rows.unit[seen], values[seen]
     cell = estimate.fit.groups[unit].astype(int) * T + rows.period[seen]
     weight = np.ones(len(unit)) if weights is None else weights[unit]
+    if estimate.data.row_weights is not None:
+        weight = weight * estimate.data.row_weights[unit, rows.period[seen]]
     count, mass, total = (np.bincount(cell, w, G * T) for w in (None, weight, weight * values))
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = total / mass

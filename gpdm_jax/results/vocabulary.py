@@ -1,62 +1,21 @@
-"""The names of ``groupedpaneldatamodels`` 0.1.2, so that its scripts run after one import."""
+"""The names of ``groupedpaneldatamodels`` 0.1.2, for what a fit has found."""
 
 import datetime
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.inference.criteria import CRITERIA, size_of
-from gpdm_jax.methods.estimate import Errors, Estimate, Settings
-from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import share
 from gpdm_jax.results import tables
+from gpdm_jax.results.fitted import Fitted
 from gpdm_jax.results.resampling import Resampled
 
 
-class Stamp(NamedTuple):
-    """The class that made a fit, when, and in how many seconds."""
-
-    name: str
-    time: float
-    duration: float
-
-
-def before_fit(data: Dataset, settings: Settings) -> dict[str, Any]:
-    """The members that a model has before it is fitted."""
-    y = np.where(data.mask, data.y, np.nan)[..., None]
-    sizes = dict(zip("NTK", data.shape, strict=True))
-    own = {n: settings[n] for n in ("G", "R", "GF", "heterogeneous_beta") if n in settings}
-    return sizes | own | {"dependent": y, "exog": data.x.copy()}
-
-
-class Vocabulary:
+class Vocabulary(Fitted):
     """The part of `Results` that speaks in dicts of arrays."""
-
-    _method: Method
-    _estimate: Estimate
-    _errors: Errors
-    _cov: Covariance
-    _stamp: Stamp
-    _boot: Resampled | None
-
-    @property
-    def N(self) -> int:
-        """The number of units."""
-        return self._estimate.data.shape[0]
-
-    @property
-    def T(self) -> int:
-        """The number of periods."""
-        return self._estimate.data.shape[1]
-
-    @property
-    def K(self) -> int:
-        """The number of regressors."""
-        return self._estimate.data.shape[2]
 
     @property
     def resid(self) -> np.ndarray:
@@ -67,7 +26,7 @@ class Vocabulary:
     def IC(self) -> dict[str, float]:
         """``sigma^2`` = SSR/(n − p), and ``AIC``, ``BIC`` and ``HQIC``, each n·ln(SSR/n) + c·p."""
         estimate = self._estimate
-        size = size_of(estimate.fit, estimate.data.nobs, not estimate.common)
+        size = size_of(estimate.fit, estimate.data.nobs, estimate.heterogeneous)
         spare = size.nobs - size.parameters
         values = {name.upper(): CRITERIA[name](size, size) for name in ("aic", "bic", "hqic")}
         return {"sigma^2": size.ssr / spare if spare > 0 else math.nan} | values
@@ -101,9 +60,6 @@ class Vocabulary:
             for name, values in errors.items()
             if params.get(name) is not None
         }
-
-    def _effect_errors(self) -> dict[str, np.ndarray]:
-        return self._method.effect_errors(self._estimate, self._errors, self._cov)
 
     def _source(self, kind: str) -> Resampled | None:
         check_choice("kind of standard error", kind, ("auto", "bootstrap", "analytical"))

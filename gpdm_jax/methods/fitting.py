@@ -1,0 +1,60 @@
+"""One call of a method's pure function, and what the whitened criterion makes of it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.inference.criteria import size_of, whitened_penalty
+from gpdm_jax.inference.whitened import deviance
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.options import Options, key_of
+from gpdm_jax.runtime.compiled import run
+
+
+def fit_one(
+    method: Method,
+    data: Dataset,
+    settings: Mapping[str, Any],
+    options: Options,
+    room: Mapping[str, Any] | None = None,
+    init: np.ndarray | None = None,
+) -> Estimate:
+    """Fit one candidate, in a program with room for the sizes in ``room``."""
+    room, settings = room or {}, method.typed(settings)
+    arguments = method.arguments(data, method.typed({**settings, **room}), options)
+    arguments |= {method.active[name]: np.int32(settings[name]) for name in room}
+    if init is not None:
+        arguments["search"] = replace(arguments["search"], init=init)
+    key = key_of(options.random_state)
+    fit = run(method.estimator, data.panel(options.dtype), key=key, **arguments)
+    if data.absorbed is not None:
+        fit = replace(fit, levels=fit.levels[:, : data.absorbed.max() + 1].copy())
+    estimate = Estimate(data, settings, options, fit)
+    return replace(estimate, fit=method.trimmed(estimate))
+
+
+def whitened(method: Method, estimate: Estimate, differences: bool = False) -> float:
+    """The whitened criterion. With ``differences`` it leaves the units' levels aside."""
+    estimate = method.as_grouped(estimate)
+    data, fit = estimate.data, estimate.fit
+    size, unit_effects = (
+        size_of(fit, data.nobs, estimate.heterogeneous),
+        method.absorbs(estimate.settings)[0],
+    )
+    basis, factors = method.effects(estimate).basis, None
+    if (varying := (basis != 1).any((0, 1))).any():
+        factors = (
+            basis[..., varying][np.minimum(fit.groups, len(basis) - 1)] * data.roots[..., None]
+        )
+    if unit_effects:
+        size = size._replace(own=size.own - size.N)
+    elif differences:
+        size = size._replace(shared=max(size.shared - estimate.G, 0))
+    value = deviance(
+        fit.resid * data.roots, data.mask, differences or unit_effects, data.weights, factors
+    )
+    return value + whitened_penalty(size, fit.groups[~estimate.unclassified])

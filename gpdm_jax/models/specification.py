@@ -1,0 +1,83 @@
+"""From the user's effects, weights and instruments to what a method takes, or to a refusal."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpdm_jax.data import inputs
+from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.exceptions import GpdmWarning, InputError
+from gpdm_jax.methods.method import METHODS, Method
+from gpdm_jax.methods.parts import PARTS, own_slopes
+from gpdm_jax.methods.settings import flag_or_terms
+
+
+def takes(method: Method, part: str) -> bool:
+    """Whether the method takes a part of the specification."""
+    if part == "common":
+        return "heterogeneous_beta" in method.defaults and part not in method.limits
+    return method.instrumented if part == "instruments" else part in method.parts
+
+
+def refusal(method: Method, part: str) -> InputError:
+    """The error for a part that the method does not take: why, and which methods do."""
+    able = ", ".join(name for name, other in METHODS.items() if takes(other, part))
+    reason = f": {method.limits[part]}" if part in method.limits else ""
+    return InputError(f"{method.name} takes no {PARTS[part]}{reason}. These do: {able}.")
+
+
+def with_effects(method: Method, data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
+    """The settings with the formula's unit and period effects, if the method takes all parts."""
+    for part, value in (("instruments", data.instruments), ("absorbed", data.absorbed)):
+        if value is not None and not takes(method, part):
+            raise refusal(method, part)
+    given = dict(given)
+    if method.schema and "heterogeneous_beta" in given:
+        slopes = own_slopes(
+            data.with_intercept(), flag_or_terms("heterogeneous_beta", given["heterogeneous_beta"])
+        )
+        part = "partial" if isinstance(slopes, tuple) else "common"
+        if slopes is not True and not takes(method, part):
+            raise refusal(method, part)
+        if slopes is True and not method.defaults["heterogeneous_beta"]:
+            message = f"heterogeneous_beta has no effect on {method.name}, whose slopes are common."
+            warnings.warn(message, GpdmWarning, stacklevel=5)
+    if data.absorbs_units and not method.absorbs(method.typed(method.defaults))[0]:
+        given["entity_effects"] = True
+    if data.absorbs_periods and not given.get("time_effects"):
+        # Where nothing else differs by group, the groups' own paths stay. They hold the common one.
+        differing = data.terms and given.get("heterogeneous_beta", True) not in (False, [], ())
+        keeps_paths = "time_effects" not in given and not differing
+        if not method.absorbs(method.typed(method.defaults))[1] or (
+            "time_effects" in method.defaults and not keeps_paths
+        ):
+            given["time_effects"] = True
+    for name in ("entity_effects", "time_effects"):
+        if name in given and name not in method.defaults:
+            able = ", ".join(other for other in METHODS if name in METHODS[other].defaults)
+            effects = method.limits.get("absorbed", "its effects are fixed")
+            raise InputError(
+                f"{method.name} has no setting {name!r}: {effects}. These have: {able}."
+            )
+    return given
+
+
+def weighted(method: Method, data: Dataset, value: Any) -> Dataset:
+    """The data with weights that average one: of the units, unless they change within one."""
+    try:
+        weights, name = inputs.numbers(data.by_unit(value, "weights"), "weights"), "weights"
+    except InputError:
+        if (cells := data.changing(value, "weights")) is None:
+            raise
+        if not takes(method, "row_weights"):
+            raise refusal(method, "row_weights") from None
+        weights, name = inputs.numbers(cells[data.mask], "weights"), "row_weights"
+    if not (np.isfinite(weights) & (weights > 0)).all():
+        raise InputError("weights must be positive and finite. Remove units or rows of no weight.")
+    if name == "weights":
+        return replace(data, weights=weights / weights.mean())
+    by_cell = np.zeros(data.mask.shape)
+    by_cell[data.mask] = weights / weights.mean()
+    return replace(data, row_weights=by_cell)

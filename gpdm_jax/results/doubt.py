@@ -1,0 +1,55 @@
+"""How sure the groups are, and which standard errors that calls for."""
+
+import numpy as np
+import scipy
+
+from gpdm_jax.inference.misplacement import chances
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.rows import absorbed_at, residuals_by_group
+
+# From this expected share of misplaced units, intervals that take the groups as known fall short.
+DOUBTFUL = 0.015
+# The share is a mean, so evenly spaced units of about so many cells in all tell it well enough.
+MOST_CELLS = 400_000
+LEAST_UNITS = 200
+
+
+def misplaced(method: Method, estimate: Estimate) -> float:
+    """The expected share of units in the wrong group, among those that can be placed at all."""
+    fit = estimate.fit
+    placed = np.flatnonzero(~estimate.unclassified)
+    if not (method.grouped and len(placed) and np.isfinite(fit.margin).any()):
+        return 0.0
+    weights = None if estimate.data.weights is None else estimate.data.weights[placed]
+    if not method.least_squares:
+        # These models' margins are log odds in a metric of their own.
+        scale = method.log_odds_scale(estimate)
+        odds = scipy.special.expit(-fit.margin[placed] / scale) if scale > 0 else 0 * placed
+        return float(np.average(odds, weights=weights))
+    estimate = method.as_grouped(estimate)
+    data, fit, (_, T, _) = estimate.data, estimate.fit, estimate.data.shape
+    stride = -(-len(placed) // max(MOST_CELLS // (estimate.G * T), LEAST_UNITS))
+    units = placed[::stride]
+    codes = None if data.absorbed is None else data.absorbed[units]
+    y = data.y[units] - absorbed_at(getattr(fit, "levels", None), codes)
+    roots = data.mask[units] if data.row_weights is None else np.sqrt(data.row_weights[units])
+    parts = (method.slopes(estimate), method.effects(estimate))
+    resid = residuals_by_group(*parts, y, data.x[units], np.arange(T), roots)
+    groups = fit.groups[units]
+    # Where a rival group's fit says nothing, it is no rival.
+    own = np.nan_to_num(resid[np.arange(len(units)), groups])
+    resid = np.where(np.isnan(resid), own[:, None], resid)
+    cells = np.bincount(fit.groups[placed], data.mask.sum(1)[placed], estimate.G)
+    parameters = fit.group_parameters + (fit.free & ~estimate.shared).sum(1)
+    found = chances(resid, data.mask[units], groups, (parameters / np.maximum(cells, 1))[groups])
+    return float(np.average(found, weights=None if weights is None else weights[::stride]))
+
+
+def autocorrelation(estimate: Estimate) -> float:
+    """The correlation of each residual with its unit's one period before; NaN without any."""
+    data, resid = estimate.data, estimate.fit.resid
+    pairs = data.mask[:, 1:] & data.mask[:, :-1]
+    now, before = resid[:, 1:] * pairs, resid[:, :-1] * pairs
+    size = np.sqrt(np.vdot(now, now)) * np.sqrt(np.vdot(before, before))
+    return float(np.vdot(now, before) / size) if size > 0 else np.nan
