@@ -1,7 +1,7 @@
 """The real panels, and their twins: simulations with the same regressors, groups and errors.
 
-A twin keeps a panel's regressors, and the groups, slopes and effects of its best fit. Its errors are
-normal across units, with the T × T covariance of that fit's residuals.
+A twin keeps a panel's regressors, and the groups, slopes and effects of its best fit. Its errors
+are normal across units, with the T × T covariance of that fit's residuals.
 """
 
 import functools
