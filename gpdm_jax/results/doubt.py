@@ -9,7 +9,10 @@ from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.rows import absorbed_at, residuals_by_group
 
 # From this expected share of misplaced units, intervals that take the groups as known fall short.
-DOUBTFUL = 0.015
+DOUBTFUL = 0.02
+# The search makes groups look further apart than they are. On twins of real panels it adds about
+# this much to the square of the normal quantile of the misplaced share.
+OPTIMISM = 1.1
 # The share is a mean, so evenly spaced units of about so many cells in all tell it well enough.
 MOST_CELLS = 400_000
 LEAST_UNITS = 200
@@ -43,7 +46,9 @@ def misplaced(method: Method, estimate: Estimate) -> float:
     cells = np.bincount(fit.groups[placed], data.mask.sum(1)[placed], estimate.G)
     parameters = fit.group_parameters + (fit.free & ~estimate.shared).sum(1)
     found = chances(resid, data.mask[units], groups, (parameters / np.maximum(cells, 1))[groups])
-    return float(np.average(found, weights=None if weights is None else weights[::stride]))
+    share = np.average(found, weights=None if weights is None else weights[::stride])
+    squared = max(min(scipy.special.ndtri(share), 0) ** 2 - OPTIMISM, 0)
+    return float(max(scipy.special.ndtr(-np.sqrt(squared)), share))
 
 
 def autocorrelation(estimate: Estimate) -> float:

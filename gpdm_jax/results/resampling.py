@@ -26,7 +26,9 @@ from gpdm_jax.runtime.progress import progress_bar
 PATIENCE = 2
 SCALES = ("sd", "quantile")
 # The "quantile" scale is that of the normal distribution with the same central share of the draws.
-CENTRAL = 0.8
+CENTRAL = 0.6
+# Its correlations are those of the draws with this share of each tail pulled in.
+CLIPPED = 0.05
 # From this much `Method.replication_work`, a replication is a compiled call of its own.
 LONG = 2e6
 # The quantile scale hardly feels a few lost draws, so it names a slope only beyond this share.
@@ -85,7 +87,7 @@ class Resampled(NamedTuple):
         """The covariance (P, P) of (B, P) values, with `errors` on its diagonal."""
         errors, seen = np.nan_to_num(self.errors(draws)), ~np.isnan(draws)
         if self.scale == "quantile" and draws.size:
-            draws = np.clip(draws, *nan_quantiles(draws, [(1 - CENTRAL) / 4, (3 + CENTRAL) / 4]))
+            draws = np.clip(draws, *nan_quantiles(draws, [CLIPPED, 1 - CLIPPED]))
         gaps = np.nan_to_num(draws - np.nansum(draws, 0) / np.maximum(seen.sum(0), 1))
         lengths = np.linalg.norm(gaps, axis=0)
         gaps *= errors / np.where(lengths > 0, lengths, 1)

@@ -171,7 +171,8 @@ def descend(
 
     def running(descent: _Descent) -> Array:
         # The fit to a partition that is not yet whole is no step.
-        return descent.going & (descent.steps < max_iter + (descent.best.objective == jnp.inf))
+        free = (descent.best.objective == jnp.inf).astype(jnp.int32)
+        return descent.going & (descent.steps - free < max_iter)
 
     def polish(carry: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
         start, together = carry
@@ -250,7 +251,7 @@ def _exchanged(
 
     labels = jnp.arange(G, dtype=jnp.int32)[:, None]
     own = groups[None] == labels
-    spare = (own & counted[None]).sum(1) > (1 if problem.floor is None else problem.floor)
+    spare = (own & counted[None]).sum(1, dtype=jnp.int32) > (1 if problem.floor is None else problem.floor)
     gain = jnp.where(counted & spare[groups] & (target != groups), gain, 0)
     largest = jnp.where(own | (target[None] == labels), gain[None], 0).max(1)
     apart = (gain > 0) & (gain >= largest[groups]) & (gain >= largest[target])
