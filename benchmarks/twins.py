@@ -101,7 +101,9 @@ def equality(samples, panels, specs):
         table["rejected"] = table["p"] < 0.05
         print(spec, table.groupby(["terms", "panel"])["rejected"].mean().unstack(), flush=True)
         rates = table.groupby("terms")["rejected"].mean().to_dict()
-        rows.append({"model": spec, "tests": len(table), "refused": len(found) - len(table)} | rates)
+        rows.append(
+            {"model": spec, "tests": len(table), "refused": len(found) - len(table)} | rates
+        )
     report("twins-equality", rows)
 
 

@@ -46,7 +46,9 @@ def surface():
     for kind in (gpdm.Model, gpdm.Results, gpdm.models.Method):
         for name, member in inspect.getmembers(kind):
             if not name.startswith("_"):
-                arguments = signature(member) if inspect.isroutine(member) and callable(member) else ""
+                arguments = (
+                    signature(member) if inspect.isroutine(member) and callable(member) else ""
+                )
                 yield f"{kind.__name__}.{name}{arguments}"
     yield f"options{signature(Options)}"
     yield from (f"Status.{bit.name} = {bit.value}" for bit in gpdm.Status)

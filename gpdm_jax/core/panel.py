@@ -1,9 +1,10 @@
 """The panel that every estimator takes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpdm_jax.core.linalg import divide
@@ -19,19 +20,32 @@ class Panel(NamedTuple):
         mask: True where a cell is observed, shape (N, T), or None for a balanced panel.
             The other cells may hold anything, NaN included.
         weights: Non-negative unit weights, shape (N,). A weight of 2 is the unit repeated.
-        instruments: Instruments for the GMM estimators, shape (N, T, Q).
-        row_weights: A positive weight for each cell's squared residual, shape (N, T).
-        absorbed: Each cell's level of F further effects that all groups share, as integers from 0
-            to NT − 1, shape (N, T, F).
+            Or a positive weight for each cell's squared residual, shape (N, T); or a pair of both.
+        instruments: Instruments for 2SLS or GMM, shape (N, T, Q).
     """
 
     y: Array
     x: Array | None = None
     mask: Array | None = None
-    weights: Array | None = None
+    weights: Any = None
     instruments: Array | None = None
-    row_weights: Array | None = None
-    absorbed: Array | None = None
+
+    @property
+    def unit_weights(self) -> Array | None:
+        """The (N,) part of ``weights``, if any."""
+        return self._weights[0]
+
+    @property
+    def row_weights(self) -> Array | None:
+        """The (N, T) part of ``weights``, if any."""
+        return self._weights[1]
+
+    @property
+    def _weights(self) -> tuple[Any, Any]:
+        weights = self.weights
+        if isinstance(weights, tuple) and len(weights) == 2 and np.ndim(weights[1]) == 2:
+            return weights
+        return (None, weights) if np.ndim(weights) == 2 else (weights, None)
 
 
 class Cells(NamedTuple):
@@ -42,7 +56,7 @@ class Cells(NamedTuple):
         mask: The root of each cell's weight, so one by default and zero where unobserved, shape
             (N, T). None if all are one.
         weights: Shape (N,).
-        absorbed: As in `Panel`.
+        absorbed: Each cell's level of F further effects, from 0 to NT − 1, shape (N, T, F).
     """
 
     z: Array
@@ -138,7 +152,7 @@ class Cells(NamedTuple):
         return self._replace(z=z / sizes[None, None]).frozen(dtype), sizes
 
 
-def cells_of(panel: Panel) -> Cells:
+def cells_of(panel: Panel, absorbed: Array | None = None) -> Cells:
     """Check the panel's shapes and bring its arrays to one floating type."""
     if not isinstance(panel, Panel):
         raise InputError(f"Expected a Panel(y, x), not {type(panel).__name__}.")
@@ -149,18 +163,20 @@ def cells_of(panel: Panel) -> Cells:
     x = jnp.zeros((N, T, 0), y.dtype) if panel.x is None else jnp.asarray(panel.x)
     if x.ndim != 3 or x.shape[:2] != (N, T):
         raise InputError(f"x must have shape ({N}, {T}, K) to match y, not {x.shape}.")
-    shapes = {"mask": (N, T), "weights": (N,), "row_weights": (N, T)}
-    if panel.absorbed is not None:
-        shapes["absorbed"] = (N, T, jnp.shape(panel.absorbed)[-1])
-    for name, shape in shapes.items():
-        value = getattr(panel, name)
+    own, levels = panel.unit_weights, () if absorbed is None else jnp.shape(absorbed)[-1:]
+    for name, value, shape in (
+        ("mask", panel.mask, (N, T)),
+        ("weights", own, (N,)),
+        ("weights", panel.row_weights, (N, T)),
+        ("absorbed", absorbed, (N, T, *levels)),
+    ):
         if value is not None and jnp.shape(value) != shape:
             raise InputError(f"{name} must have shape {shape} to match y, not {jnp.shape(value)}.")
 
     dtype = jnp.result_type(y, x, float)
     z = jnp.concatenate([y.astype(dtype)[..., None], x.astype(dtype)], axis=2)
-    weights = jnp.ones(N, dtype) if panel.weights is None else jnp.asarray(panel.weights, dtype)
-    absorbed = None if panel.absorbed is None else jnp.asarray(panel.absorbed, jnp.int32)
+    weights = jnp.ones(N, dtype) if own is None else jnp.asarray(own, dtype)
+    absorbed = None if absorbed is None else jnp.asarray(absorbed, jnp.int32)
     if panel.mask is None and panel.row_weights is None:
         return Cells(z, None, weights, absorbed)
     seen = jnp.ones((N, T), bool) if panel.mask is None else jnp.asarray(panel.mask, bool)
@@ -172,11 +188,12 @@ def cells_of(panel: Panel) -> Cells:
     return Cells(z, mask, weights, absorbed)
 
 
-def refuse_parts(panel: Panel, model: str, *parts: str) -> None:
-    """Refuse the members of the panel that a model has no use for."""
-    for part in parts:
-        if getattr(panel, part, None) is not None:
-            raise InputError(f"{model} takes no {part}. Use bonhomme_manresa, which does.")
+def refuse_row_weights(panel: Panel, model: str) -> None:
+    """Refuse a weight for each cell, in a model that has no use for one."""
+    if panel.row_weights is not None:
+        raise InputError(
+            f"{model} takes weights of shape (N,) only. For one in each cell use bonhomme_manresa."
+        )
 
 
 def membership(groups: Array, G: int, weights: Array) -> Array:

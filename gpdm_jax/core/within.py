@@ -151,7 +151,7 @@ def within_of(
     instruments = panel.instruments if instruments is None else instruments
     if instruments is None:
         return Within(raw.demeaned(), raw.observed)
-    if panel.row_weights is not None or panel.absorbed is not None:
+    if panel.row_weights is not None or raw.absorbed is not None:
         raise InputError(
             "GMM on first differences takes no row weights or absorbed effects, since a difference"
             " spans two rows. Use bonhomme_manresa, whose 2SLS takes both."

@@ -120,12 +120,13 @@ class Dataset:
         """The arrays for the pure functions. They are the same each time, so one upload serves."""
         known = self.__dict__.setdefault("_panels", {})
         if (name := np.dtype(dtype).name) not in known:
+            weights = self.weights if self.row_weights is None else self.row_weights
             y, x, *rest = (
                 None if a is None else a.astype(dtype, copy=False)
-                for a in (self.y, self.x, self.weights, self.instruments, self.row_weights)
+                for a in (self.y, self.x, weights, self.instruments)
             )
             mask = None if self.mask.all() else self.mask
-            known[name] = Panel._make((y, x, mask, *rest, self.absorbed))
+            known[name] = Panel._make((y, x, mask, *rest))
         return known[name]
 
     def used_rows(self) -> Rows:

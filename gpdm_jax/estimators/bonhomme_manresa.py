@@ -73,6 +73,7 @@ def bonhomme_manresa(
     time_effects: str | bool = "group",
     bias_correction: str | None = None,
     instruments: Array | None = None,
+    absorbed: Array | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
     min_group_size: Array | float | None = None,
@@ -81,7 +82,7 @@ def bonhomme_manresa(
     """Fit grouped fixed effects. With no regressors, this is k-means on the units' paths.
 
     Args:
-        panel: The data, with any row weights and absorbed effects.
+        panel: The data.
         G: The number of groups.
         key: The search's random key; seed 0 by default.
         heterogeneous_beta: Slopes for each group, common slopes, or a tuple of the positions of
@@ -90,12 +91,14 @@ def bonhomme_manresa(
         time_effects: "group" for a path for each group, True for one path, or False.
         bias_correction: "jackknife" for the half-panel jackknife on the estimated groups.
         instruments: Shape (N, T, Q), with the exogenous regressors; the panel's by default.
+        absorbed: Each cell's level of F further effects that all groups share, as integers from 0
+            to NT − 1, shape (N, T, F).
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
         min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, cells = search_with(search, min_group_size), cells_of(panel)
+    search, cells = search_with(search, min_group_size), cells_of(panel, absorbed)
     spec = specification_of(cells, heterogeneous_beta, entity_effects, time_effects)
     instruments = panel.instruments if instruments is None else instruments
     used = None if instruments is None else in_levels(cells, instruments)

@@ -69,6 +69,7 @@ def su_shi_phillips(
     bias_correction: str | None = None,
     instruments: Array | None = None,
     times: Array | None = None,
+    absorbed: Array | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
     min_group_size: Array | float | None = None,
@@ -87,12 +88,14 @@ def su_shi_phillips(
         bias_correction: "jackknife" for the half-panel jackknife of the post-lasso slopes.
         instruments: Shape (N, T, Q), for GMM on first differences; the panel's by default.
         times: The periods' positions in time, shape (T,). No difference spans more than one step.
+        absorbed: Each cell's level of F further effects that all groups share, as integers from 0
+            to NT − 1, shape (N, T, F).
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
         min_group_size: The least number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, raw = search_with(search, min_group_size), cells_of(panel)
+    search, raw = search_with(search, min_group_size), cells_of(panel, absorbed)
     spec = specification_of(raw, heterogeneous_beta, True, time_effects)
     whole, debias = within_of(raw, panel, instruments, times), wants_jackknife(bias_correction)
     (N, _, K), plain, used = raw.shape, is_plain(raw, spec), groups_in_use(G, active)

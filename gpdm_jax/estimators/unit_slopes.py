@@ -11,7 +11,7 @@ from jax import Array
 
 from gpdm_jax.core.fit import Fit, no_search, pytree, status_of
 from gpdm_jax.core.moments import residuals, slopes_from, unit_effects, unit_grams
-from gpdm_jax.core.panel import Panel, cells_of, refuse_parts
+from gpdm_jax.core.panel import Panel, cells_of
 
 
 @pytree
@@ -29,7 +29,6 @@ class UnitSlopesFit(Fit):
 def unit_slopes(panel: Panel, *, key: Array | None = None) -> UnitSlopesFit:
     """Regress each unit's outcome on its regressors and a constant. The key is not used."""
     raw = cells_of(panel)
-    refuse_parts(panel, "unit_slopes", "absorbed")
     cells = raw.demeaned()
     N = cells.shape[0]
     beta, identified = (a.T for a in slopes_from(unit_grams(cells.z), common=False))

@@ -78,7 +78,8 @@ def replicate(
     def one(index: Array) -> Replications:
         counts = resample(sampling, index, len(weights), clusters, balanced_over)
         drawn = weights * counts.astype(weights.dtype)
-        refit = estimator(panel._replace(weights=drawn), key=jax.random.fold_in(searching, index))
+        both = drawn if panel.row_weights is None else (drawn, panel.row_weights)
+        refit = estimator(panel._replace(weights=both), key=jax.random.fold_in(searching, index))
         refit = matched(refit, fit, drawn)
         # A slope or a group that is lost takes nothing from the replication's other slopes.
         status = refit.status & ~int(Status.UNIDENTIFIED_SLOPE | Status.EMPTY_GROUP)

@@ -36,7 +36,7 @@ def fixed_t_covariance(
     Where the corrected Hessian is not positive definite, no slope gets an error.
     """
     raw = cells_of(panel)
-    plain = panel.row_weights is None and panel.absorbed is None and panel.instruments is None
+    plain = panel.row_weights is None and fit.levels is None and panel.instruments is None
     if not plain or isinstance(heterogeneous_beta, tuple):
         raise InputError(PLAIN_ONLY)
     cells = centred(raw, entity_effects)

@@ -98,7 +98,8 @@ class BonhommeManresaMethod(GroupTimeMethod[BonhommeManresaSettings]):
         data, settings = estimate.data, estimate.settings
         if data.instruments is None:
             return estimate
-        x = run(_fitted_regressors, estimate.panel, settings.entity_effects, settings.time_effects)
+        effects = (data.absorbed, settings.entity_effects, settings.time_effects)
+        x = run(_fitted_regressors, estimate.panel, *effects)
         known = settings | {"groups": estimate.fit.groups, "bias_correction": None}
         found = fit_one(self, replace(data, x=x, instruments=None), known, estimate.options)
         return replace(found, settings=settings, fit=replace(found.fit, margin=estimate.fit.margin))
@@ -126,8 +127,10 @@ class BonhommeManresaMethod(GroupTimeMethod[BonhommeManresaSettings]):
         return ["group"] * intercepts + super().effect_names(estimate)
 
 
-def _fitted_regressors(panel: Panel, entity_effects: bool, time_effects: str | bool) -> Any:
-    cells = cells_of(panel)
+def _fitted_regressors(
+    panel: Panel, absorbed: Any, entity_effects: bool, time_effects: str | bool
+) -> Any:
+    cells = cells_of(panel, absorbed)
     assert panel.instruments is not None
     spec = Specification(True, entity_effects, time_effects)
     fitted = first_stage(cells, spec, in_levels(cells, panel.instruments)).z[..., 1:]

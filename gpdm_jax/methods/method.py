@@ -168,6 +168,8 @@ class Method(Generic[S]):
     def arguments(self, data: Dataset, settings: S, options: Options) -> dict[str, Any]:
         """The function's arguments beside the panel and the key."""
         given = {name: settings[name] for name in self.defaults}
+        if data.absorbed is not None:
+            given["absorbed"] = data.absorbed
         if isinstance(settings, Settings):
             given |= settings.arguments()
             if "heterogeneous_beta" in given:

@@ -29,8 +29,10 @@ class OveridentificationTest(NamedTuple):
     p_value: float
 
 
-def _design(panel: Panel, groups: Any, times: Any, G: int, form: tuple, differenced: bool) -> Any:
-    cells = cells_of(panel)
+def _design(
+    panel: Panel, absorbed: Any, groups: Any, times: Any, G: int, form: tuple, differenced: bool
+) -> Any:
+    cells = cells_of(panel, absorbed)
     assert panel.instruments is not None
     used = within_of(cells, panel, None, times).differenced if differenced else None
     used = used or in_levels(cells, panel.instruments)
@@ -48,7 +50,14 @@ def _columns(method: Method, estimate: Estimate) -> tuple[np.ndarray, np.ndarray
         settings.get("time_effects", False),
     )
     x, z = run(
-        _design, estimate.panel, estimate.fit.groups, data.times, G, form, method.differenced
+        _design,
+        estimate.panel,
+        data.absorbed,
+        estimate.fit.groups,
+        data.times,
+        G,
+        form,
+        method.differenced,
     )
     roots = np.sqrt(np.ones(len(x)) if data.weights is None else data.weights)[:, None, None]
     x = x @ ties(common_of(estimate.heterogeneous, K), G, K).T

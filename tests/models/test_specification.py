@@ -117,7 +117,9 @@ def test_a_tiny_panel_matches_enumeration(parts):
 def test_instruments_recover_the_groups_and_their_slopes_where_least_squares_is_biased():
     f = panel(N=40, T=50, missing=0)
     kind = gpdm.GroupedFixedEffects
-    result = kind.from_formula("y ~ b | unit + time + shift | a ~ z1 + z2", f, INDEX, G=2).fit("cr2")
+    result = kind.from_formula("y ~ b | unit + time + shift | a ~ z1 + z2", f, INDEX, G=2).fit(
+        "cr2"
+    )
     table = result.tidy().query("term == 'a'")
     assert result.crosstab("kind").max().sum() == 40
     assert (np.abs(table["estimate"] - [1, 3]) < 3 * table["std_error"]).all()
@@ -132,7 +134,9 @@ def test_2sls_errors_and_tests_are_those_of_linearmodels():
     result = model(f, groups="kind", instrumented=True, **parts).fit("clustered")
     effects = design(f, **parts)[1][:, 1:]
     exog = np.c_[f["b"], effects]
-    peer = IV2SLS(f["y"], exog, f["a"], f[["z1", "z2"]]).fit(cov_type="clustered", clusters=f["unit"])
+    peer = IV2SLS(f["y"], exog, f["a"], f[["z1", "z2"]]).fit(
+        cov_type="clustered", clusters=f["unit"]
+    )
     n, p = len(f), exog.shape[1] + 1
     expected = peer.std_errors.to_numpy()[[-1, 0]] * np.sqrt(n / (n - p))
     np.testing.assert_allclose(result.tidy()["std_error"], expected, rtol=1e-7)
@@ -185,7 +189,9 @@ def test_weighted_factor_models_meet_their_first_order_conditions(name):
     f = panel()
     settings = {"groups": "kind", "heterogeneous_beta": ["a"]}
     settings = {"time_effects": True, "entity_effects": True} if name == "bai" else settings
-    result = gpdm.Model.from_formula("y ~ a + b", f, INDEX, model=name, weights="w", **settings).fit()
+    result = gpdm.Model.from_formula(
+        "y ~ a + b", f, INDEX, model=name, weights="w", **settings
+    ).fit()
     rows, fit = result.to_frame(), result.pure_fit
     np.testing.assert_allclose(result.predict(), rows["fitted"], atol=1e-7)
     g, i, t = rows["group"].to_numpy(), f["unit"].to_numpy(), f["time"].to_numpy()

@@ -42,7 +42,9 @@ def _jump(problem: Problem, parent: Member, noise: Noise, used: Array, stale: Ar
     """Move n random units to random groups; n grows with each failure (Bonhomme and Manresa)."""
     N = len(parent.groups)
     units = noise.at(0).below(N, NEIGHBOURHOODS)
-    units = jnp.where(jnp.arange(NEIGHBOURHOODS, dtype=jnp.int32) <= stale % NEIGHBOURHOODS, units, N)
+    units = jnp.where(
+        jnp.arange(NEIGHBOURHOODS, dtype=jnp.int32) <= stale % NEIGHBOURHOODS, units, N
+    )
     return parent.groups.at[units].set(noise.at(1).below(used.sum(), NEIGHBOURHOODS), mode="drop")
 
 

@@ -251,7 +251,9 @@ def _exchanged(
 
     labels = jnp.arange(G, dtype=jnp.int32)[:, None]
     own = groups[None] == labels
-    spare = (own & counted[None]).sum(1, dtype=jnp.int32) > (1 if problem.floor is None else problem.floor)
+    spare = (own & counted[None]).sum(1, dtype=jnp.int32) > (
+        1 if problem.floor is None else problem.floor
+    )
     gain = jnp.where(counted & spare[groups] & (target != groups), gain, 0)
     largest = jnp.where(own | (target[None] == labels), gain[None], 0).max(1)
     apart = (gain > 0) & (gain >= largest[groups]) & (gain >= largest[target])

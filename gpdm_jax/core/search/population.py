@@ -102,7 +102,9 @@ def evolve(
         leader = _rows(population, jnp.argmin(population.objective))
         improved = leader.objective < before.min() - close(leader.objective)
         at_best = population.objective <= leader.objective + close(leader.objective)
-        origins = jnp.where(alone, at_best.sum(dtype=jnp.int32), jnp.where(improved, 1, run.origins))
+        origins = jnp.where(
+            alone, at_best.sum(dtype=jnp.int32), jnp.where(improved, 1, run.origins)
+        )
         clear = _is_clear(problem, leader, used) if crossing else jnp.zeros((), bool)
         independent = (not crossing) | (alone & clear & (run.age < INDEPENDENT_ROUNDS))
         stale, waited = jnp.where(gained, 0, run.stale + 1), jnp.where(improved, 0, run.waited + 1)

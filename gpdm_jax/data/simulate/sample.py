@@ -37,7 +37,7 @@ class Simulation:
         """The data for the pure functions."""
         seen = np.isfinite(self.y)
         arrays: tuple[Any, ...] = (self.y, self.x, None if seen.all() else seen, None)
-        return Panel._make((*arrays, self.instruments, None, None))
+        return Panel._make((*arrays, self.instruments))
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: unit, time, y, x1, x2, …, any instruments z1, z2, …, and true_group."""

@@ -26,7 +26,7 @@ from gpdm_jax.core.fit import (
     status_of,
 )
 from gpdm_jax.core.moments import common_of
-from gpdm_jax.core.panel import Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.panel import Panel, cells_of, membership
 from gpdm_jax.core.search import Problem, Search, find_partition, search_with
 from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
 from gpdm_jax.estimators.factors.projection import FactorModel
@@ -94,7 +94,6 @@ def ando_bai(
     if counts.dtype.kind not in "iu" or counts.shape not in ((), (G,)) or counts.min() < 0:
         raise InputError(f"GF must be one count of factors, or one for each of {G} groups: {GF!r}.")
     each = tuple(np.broadcast_to(counts, (G,)).tolist())
-    refuse_parts(panel, "ando_bai", "absorbed")
     search = search_with(search, min_group_size)
     return _fit(panel, each, heterogeneous_beta, key, kappa, gamma, groups, active, search)
 

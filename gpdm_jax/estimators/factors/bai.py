@@ -19,7 +19,7 @@ from gpdm_jax.core.gauss_newton import gauss_newton
 from gpdm_jax.core.group_effects import project_effects
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.moments import residuals
-from gpdm_jax.core.panel import Cells, Panel, cells_of, refuse_parts
+from gpdm_jax.core.panel import Cells, Panel, cells_of
 from gpdm_jax.core.search import Search, find_partition
 from gpdm_jax.estimators.factors.interactive import (
     Additive,
@@ -82,7 +82,6 @@ def bai(
         search: Settings of the search.
     """
     search, raw = search or Search(), cells_of(panel)
-    refuse_parts(panel, "bai", "absorbed")
     additive = Additive(entity_effects, time_effects)
     N, T, _ = raw.shape
     most = min(N - time_effects, T - entity_effects) - 1

@@ -18,7 +18,7 @@ from gpdm_jax.core.gauss_newton import gauss_newton
 from gpdm_jax.core.group_effects import project_effects
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.moments import Common, common_of, group_grams, group_squares, residuals, ties
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition, search_with
 from gpdm_jax.estimators.factors.low_rank import Paths, coupling_of, linearise, low_rank_problem
 from gpdm_jax.estimators.factors.projection import FactorModel
@@ -82,7 +82,6 @@ def grouped_loadings(
         search: Settings of the search.
     """
     search, raw = search_with(search, min_group_size), cells_of(panel)
-    refuse_parts(panel, "grouped_loadings", "absorbed")
     N, T, K = raw.shape
     common = common_of(heterogeneous_beta, K)
     most = min(whole("G", G), T - entity_effects)

@@ -25,7 +25,7 @@ from gpdm_jax.core.fit import (
 )
 from gpdm_jax.core.implicit import fixed_point
 from gpdm_jax.core.moments import common_of, own_terms, residuals, unit_grams, with_shared
-from gpdm_jax.core.panel import Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.panel import Panel, cells_of, membership
 from gpdm_jax.core.search import Problem, Search, find_partition, search_with
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
@@ -86,7 +86,6 @@ def su_ju(
         search: Settings of the search.
     """
     search, cells = search_with(search, min_group_size), cells_of(panel)
-    refuse_parts(panel, "su_ju", "absorbed")
     N, T, K = cells.shape
     common = common_of(heterogeneous_beta, K)
     mine = own_terms(common, K)

@@ -22,7 +22,7 @@ from gpdm_jax.core.fit import Status, also_by_group, ascending, bit_if, pytree, 
 from gpdm_jax.core.gmm import positions
 from gpdm_jax.core.linalg import divide, einsum, negligible, solve
 from gpdm_jax.core.moments import group_grams
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused.fit import FusedFit, capacity_of, fused_members, spreads, usual_rho
 from gpdm_jax.estimators.fused.path import Settings, Solver
@@ -126,7 +126,6 @@ def fuse_time(
     N, T, K = raw.shape
     if panel.instruments is not None:
         raise InputError("fuse_time takes no instruments. Drop them, or use pagfl.")
-    refuse_parts(panel, "fuse_time", "absorbed")
     varies = _varying(K, intercept, const_coef)
     M = usual_knots(N * T, intercept + sum(varies)) if M is None else M
     check_splines(d, M)

@@ -52,6 +52,7 @@ def pagfl(
     key: Array | None = None,
     instruments: Array | None = None,
     times: Array | None = None,
+    absorbed: Array | None = None,
     groups: Array | None = None,
     G: Array | int | None = None,
     max_groups: int | None = None,
@@ -79,6 +80,8 @@ def pagfl(
         key: Not used: nothing is random.
         instruments: Shape (N, T, Q), for GMM; the panel's by default.
         times: The periods' positions in time, shape (T,). No difference spans more than one step.
+        absorbed: Each cell's level of F further effects that all groups share, as integers from 0
+            to NT − 1, shape (N, T, F).
         groups: Known groups from 0, shape (N,). They keep their labels, and nothing is penalised.
         G: Hold the number of groups, as a bootstrap replication must. Where a λ gives more, the
             smallest are dissolved; one that gives fewer is passed over. It may be traced.
@@ -101,7 +104,7 @@ def pagfl(
         search_dtype: "float32" to solve the pairs in single precision.
         devices: A count, "all" or a tuple of JAX devices that share the pairs.
     """
-    raw = cells_of(panel)
+    raw = cells_of(panel, absorbed)
     spec = specification_of(raw, heterogeneous_beta, True, time_effects)
     own = own_terms(spec.common, raw.shape[2])
     N, K = raw.shape[0], len(own)

@@ -152,7 +152,9 @@ def follow_path(
 
     def visit(point: admm.Iterate, lam: Array) -> tuple[admm.Iterate, tuple]:
         varrho, limit = jnp.asarray(settings.varrho, tol.dtype), jnp.int32(settings.max_iter)
-        thresholds = jnp.minimum(lam * strength / (length * bend), float(jnp.finfo(tol.dtype).max) ** 0.75)
+        thresholds = jnp.minimum(
+            lam * strength / (length * bend), float(jnp.finfo(tol.dtype).max) ** 0.75
+        )
         thresholds = by_rows(thresholds.astype(tol.dtype), solver.devices)
         point, iterations, done = admm.minimise(coarse, thresholds, point, varrho, tol, limit)
         slopes = point.beta.astype(dtype) * length

@@ -29,7 +29,7 @@ from gpdm_jax.core.fit import (
     status_of,
 )
 from gpdm_jax.core.linalg import divide, einsum
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_parts
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_row_weights
 from gpdm_jax.core.search import Search, search_with
 from gpdm_jax.core.search.descent import Member, Problem, descend
 from gpdm_jax.estimators.quantile.design import Layout
@@ -183,7 +183,7 @@ def _fit(
     time_effects: bool,
 ) -> GroupedQuantileFit:
     cells = cells_of(panel)
-    refuse_parts(panel, "grouped_quantile", "row_weights", "absorbed")
+    refuse_row_weights(panel, "grouped_quantile")
     N, T, K = cells.shape
     pairs = Pairs(
         _grouping(N, counts[0], active[0], known[0], "G", "groups"),
