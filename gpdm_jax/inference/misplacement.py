@@ -20,7 +20,7 @@ def error_covariance(resid: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def chances(
-    resid: np.ndarray, mask: np.ndarray, groups: np.ndarray, leverage: np.ndarray
+    own: np.ndarray, gaps: np.ndarray, mask: np.ndarray, leverage: np.ndarray
 ) -> np.ndarray:
     """Each unit's chance that its errors carry it into another group, shape (N,).
 
@@ -28,14 +28,12 @@ def chances(
     is Φ(−d′d/(2√(d′Σd))).
 
     Args:
-        resid: The units' residuals as members of each group, shape (N, G, T); zero in gaps.
+        own: The units' residuals, shape (N, T); zero where unobserved.
+        gaps: Each unit's d for each group, shape (N, G, T); zero for its own.
         mask: Which cells are observed, shape (N, T).
-        groups: Each unit's group.
         leverage: The share of its own errors that a unit's group has fitted, shape (N,).
     """
-    N, G, T = resid.shape
-    own = resid[np.arange(N), groups]
-    gaps = resid - own[:, None]
+    N, G, T = gaps.shape
     cost = np.einsum("nt,nt->n", own, own)
     # Left out of its own group, a unit would fit that group worse by this much.
     inflation = 1 / (1 - np.minimum(leverage, 0.5))
@@ -48,5 +46,4 @@ def chances(
     rival = scipy.special.ndtr(
         -np.maximum(distance, 0) / (2 * np.sqrt(np.maximum(variance, 1e-300)))
     )
-    rival[np.arange(N), groups] = 0
     return 1 - np.prod(1 - np.where(variance > 0, rival, 0), 1)

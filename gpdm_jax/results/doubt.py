@@ -6,7 +6,7 @@ import scipy
 from gpdm_jax.inference.misplacement import chances
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
-from gpdm_jax.methods.rows import absorbed_at, residuals_by_group
+from gpdm_jax.methods.rows import residuals_by_group
 
 # From this expected share of misplaced units, intervals that take the groups as known fall short.
 DOUBTFUL = 0.02
@@ -34,18 +34,16 @@ def misplaced(method: Method, estimate: Estimate) -> float:
     data, fit, (_, T, _) = estimate.data, estimate.fit, estimate.data.shape
     stride = -(-len(placed) // max(MOST_CELLS // (estimate.G * T), LEAST_UNITS))
     units = placed[::stride]
-    codes = None if data.absorbed is None else data.absorbed[units]
-    y = data.y[units] - absorbed_at(getattr(fit, "levels", None), codes)
     roots = data.mask[units] if data.row_weights is None else np.sqrt(data.row_weights[units])
     parts = (method.slopes(estimate), method.effects(estimate))
-    resid = residuals_by_group(*parts, y, data.x[units], np.arange(T), roots)
+    resid = residuals_by_group(*parts, data.y[units], data.x[units], np.arange(T), roots)
     groups = fit.groups[units]
     # Where a rival group's fit says nothing, it is no rival.
-    own = np.nan_to_num(resid[np.arange(len(units)), groups])
-    resid = np.where(np.isnan(resid), own[:, None], resid)
+    gaps = np.nan_to_num(resid - resid[np.arange(len(units)), groups][:, None], copy=False)
     cells = np.bincount(fit.groups[placed], data.mask.sum(1)[placed], estimate.G)
     parameters = fit.group_parameters + (fit.free & ~estimate.shared).sum(1)
-    found = chances(resid, data.mask[units], groups, (parameters / np.maximum(cells, 1))[groups])
+    leverage = parameters / np.maximum(cells, 1)
+    found = chances(fit.resid[units] * roots, gaps, data.mask[units], leverage[groups])
     share = np.average(found, weights=None if weights is None else weights[::stride])
     squared = max(min(scipy.special.ndtri(share), 0) ** 2 - OPTIMISM, 0)
     return float(max(scipy.special.ndtr(-np.sqrt(squared)), share))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,7 @@ from gpdm_jax.results.presentation import Presentation
 from gpdm_jax.runtime.machine import machine_of
 
 
+@dataclass(frozen=True, repr=False, eq=False)
 class Results(Presentation):
     """A fitted model. It never changes: `bootstrap` returns a new one."""
 

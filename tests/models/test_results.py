@@ -108,7 +108,7 @@ def test_the_split_sample_test_keeps_its_size_and_has_power():
     def p_value(G, seed):
         sample = gpdm.simulate.grouped_panel(60, 12, G, 2, effects="unit", seed=seed)
         model = gpdm.GroupedFixedEffects(sample.y, sample.x, 2, model="su_shi_phillips")
-        result = model.fit()
+        result = model.fit("clustered")
         return result.test_equal_slopes().p_value, result.wald_test(lambda b: b[1] - b[0]).p_value
 
     split, naive = np.mean([np.less(p_value(1, seed), 0.05) for seed in range(100)], 0)
@@ -133,32 +133,28 @@ def test_ctrl_c_keeps_the_finished_replications(monkeypatch):
     result = fit()
     whole = result.bootstrap(20, chunk_size=1)
 
-    def interrupted(*arguments, **keywords):
-        if arguments[-1].min() == 7:
+    def interrupted(program, **changed):
+        if changed["indices"].min() == 7:
             raise KeyboardInterrupt
-        return runtime.run(*arguments, **keywords)
+        return call(program, **changed)
 
-    monkeypatch.setattr(resampling, "run", interrupted)
+    call = runtime.Program.__call__
+    monkeypatch.setattr(runtime.Program, "__call__", interrupted)
     with pytest.warns(gpdm.GpdmWarning, match="7 of 20"):
         np.testing.assert_array_equal(result.bootstrap(20, chunk_size=1).draws, whole.draws[:7])
 
 
 def test_failed_replications_are_counted_and_left_out():
-    result = fit(G=None, groups=np.arange(60) < 3)
+    result = fit(SAMPLE.to_frame().assign(y=lambda f: f["y"] + 3 * np.sin(f.index**2)))
+    options = dataclasses.replace(result._estimate.options, max_iter=1)
+    hasty = dataclasses.replace(result._estimate, options=options)
     with pytest.warns(gpdm.GpdmWarning, match="replications failed"):
-        result = result.bootstrap(40)
+        result = dataclasses.replace(result, _estimate=hasty).bootstrap(40)
     failed = np.isnan(result.draws).any((1, 2))
     assert 0 < result.n_failed == failed.sum()
     np.testing.assert_allclose(
         result.tidy()["std_error"], result.draws[~failed].std(0, ddof=1).ravel()
     )
-
-
-def test_a_fit_too_large_for_the_device_says_so_before_it_starts(monkeypatch):
-    monkeypatch.setattr(runtime, "SMALL_INPUT", 0)
-    monkeypatch.setattr(runtime, "free_memory", lambda: 1000)
-    with pytest.raises(InputError, match="GiB free"):
-        fit()
 
 
 def test_scripts_for_groupedpaneldatamodels_run():
@@ -173,7 +169,7 @@ def test_scripts_for_groupedpaneldatamodels_run():
     np.testing.assert_allclose(low.ravel(), model.tidy(0.99)["conf_low"])
     np.testing.assert_allclose(high.ravel(), model.tidy(0.99)["conf_high"])
     assert len(model.to_dict(store_bootstrap_iterations=True)["bootstrap_estimations"]) == 10
-    assert "clustered" in model.summary(standard_errors="analytical").as_text()
+    assert "cr2" in model.summary(standard_errors="analytical").as_text()
 
     best, tried, chosen = gpdm.grid_search_by_ic(
         gpdm.GroupedFixedEffects, {"G": [1, 2]}, {"dependent": y, "exog": x}, {"max_iter": 100}

@@ -59,6 +59,27 @@ def test_a_version_1_file_opens_whole(path):
     assert str(result.summary()).count("\n") > 10
 
 
+def test_the_files_of_the_release_open_with_their_values(shared):
+    cases = json.loads(shared("saved-v1/expected.json").read_text())
+    assert len(cases) == 11
+    for name, expected in cases.items():
+        result = gpdm.load(shared(f"saved-v1/{name}.gpdm"))
+        table = result.tidy().iloc[: len(expected["estimate"])]
+        for column in ("estimate", "std_error"):
+            np.testing.assert_allclose(table[column], expected[column], rtol=1e-12)
+        assert (result.groups.tolist(), result.nobs) == (expected["groups"], expected["nobs"])
+        assert result.to_frame()["fitted"].sum() == pytest.approx(expected["fitted_sum"])
+        assert "Effects:" in str(result.summary()) and 0 <= result.misplaced < 0.5
+
+
+def test_saving_over_a_private_file_through_a_link_keeps_both(tmp_path):
+    (private := tmp_path / "private").touch(0o600)
+    (link := tmp_path / "link").symlink_to(private)
+    fit().save(link)
+    assert link.is_symlink() and private.stat().st_mode & 0o777 == 0o600
+    assert gpdm.load(private).G == 2
+
+
 def test_damaged_foreign_and_newer_files_get_a_clear_error(tmp_path):
     fit().save(path := tmp_path / "fit.gpdm")
     whole = path.read_bytes()

@@ -170,9 +170,8 @@ def descend(
         return _Descent(proposal, state, best, steps + 1, held & fell, going)
 
     def running(descent: _Descent) -> Array:
-        # The fit to a partition that is not yet whole is no step.
-        free = (descent.best.objective == jnp.inf).astype(jnp.int32)
-        return descent.going & (descent.steps - free < max_iter)
+        # Whatever the limit, a descent goes on until it has a whole partition.
+        return descent.going & ((descent.steps < max_iter) | (descent.best.objective == jnp.inf))
 
     def polish(carry: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
         start, together = carry
@@ -197,7 +196,7 @@ def descend(
         end = jax.lax.while_loop(running, advance, start)
     else:
         end = jax.lax.while_loop(lambda carry: running(carry[0]), polish, (start, no))[0]
-    converged = ~end.going & jnp.isfinite(end.best.objective)
+    converged = ~end.going & (end.steps <= max_iter) & jnp.isfinite(end.best.objective)
     return end.best._replace(margin=jnp.abs(end.best.margin), converged=converged)
 
 

@@ -19,6 +19,8 @@ from gpdm_jax.exceptions import InputError
 
 # Beyond this share of the objective, the search has lost too many digits to be believed.
 MISMATCH = 0.01
+# The final fit itself is no surer than so many rounding errors in the outcome's sum of squares.
+ROUNDING = 1000
 
 
 class Partition(NamedTuple):
@@ -44,7 +46,7 @@ class Partition(NamedTuple):
         if self.objective is None:
             return 0
         gap = jax.lax.stop_gradient(objective) - self.objective
-        allowed = MISMATCH * objective + MISMATCH**3 * scale
+        allowed = MISMATCH * objective + ROUNDING * jnp.finfo(scale.dtype).eps * scale
         return bit_if(
             Status.SEARCH_FAILED,
             ~((jnp.abs(gap) if exact else gap) <= allowed) | ~jnp.isfinite(gap),
