@@ -123,19 +123,17 @@ class LinearFit(Fit):
     """A `Fit` of a model that takes further effects. Those that it lacks are None.
 
     Attributes:
-        alpha: Each group's time effects, shape (G, T); the same path in every row if it is common.
-        counts: Positive in the periods in which the data say something of ``alpha``.
+        time_effects: Each group's path, shape (G, T); the same in every row if it is common, and
+            NaN in a period of which the data say nothing.
         levels: The absorbed effects by their codes, shape (F, NT).
     """
 
-    alpha: Array | None = dataclasses.field(default=None, kw_only=True)
-    counts: Array | None = dataclasses.field(default=None, kw_only=True)
+    time_effects: Array | None = dataclasses.field(default=None, kw_only=True)
     levels: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def draw(self) -> dict[str, Array]:
-        if self.alpha is None or self.counts is None:
-            return super().draw()
-        return {"beta": self.beta, "alpha": jnp.where(self.counts > 0, self.alpha, jnp.nan)}
+        paths = {} if self.time_effects is None else {"time_effects": self.time_effects}
+        return super().draw() | paths
 
 
 def also_by_group(*members: str) -> dict[str, tuple[str, ...]]:

@@ -57,7 +57,7 @@ def specification_of(
 
 
 class Solution(NamedTuple):
-    """A fit on given groups. The members are those of a `LinearFit`; ``resid`` is weighted."""
+    """A fit on given groups. The members are as in `BonhommeManresaFit`; ``resid`` is weighted."""
 
     beta: Array
     identified: Array
@@ -70,11 +70,16 @@ class Solution(NamedTuple):
     group_parameters: Array
     converged: Array
 
-    def members(self, cells: Cells, paths: bool = True) -> dict[str, Any]:
-        """What it settles of a fit, with or without the members that describe time effects."""
-        left_out = ("converged", *(() if paths else ("alpha", "counts")))
-        found = {name: value for name, value in self._asdict().items() if name not in left_out}
+    def members(self, cells: Cells) -> dict[str, Any]:
+        """What it settles of a fit."""
+        found = {name: value for name, value in self._asdict().items() if name != "converged"}
         return found | {"resid": cells.unscaled(self.resid), "ssr": cells.total(self.resid**2)}
+
+    def linear_members(self, cells: Cells, spec: Specification) -> dict[str, Any]:
+        """What it settles of a `LinearFit`."""
+        found = self.members(cells)
+        paths = jnp.where(found.pop("counts") > 0, found.pop("alpha"), jnp.nan)
+        return found | {"time_effects": None if spec.time_effects is False else paths}
 
 
 def own_effects(cells: Cells, groups: Array, G: int, spec: Specification) -> GroupEffects:

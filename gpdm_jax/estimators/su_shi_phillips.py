@@ -54,7 +54,7 @@ class SuShiPhillipsFit(LinearFit):
     kappa: Array
     eta: Array
 
-    labelled = also_by_group("centres", "alpha", "counts")
+    labelled = also_by_group("centres", "time_effects")
 
 
 @partial(jax.jit, static_argnames=("G", "heterogeneous_beta", "time_effects", "bias_correction"))
@@ -137,7 +137,7 @@ def su_shi_phillips(
         own = within.members(raw, found, G, debias)
     else:
         solution = linear_fit(raw, found, G, spec, whole.differenced, debias)
-        own, done = solution.members(raw, spec.time_effects is not False), done & solution.converged
+        own, done = solution.linear_members(raw, spec), done & solution.converged
         b, centres = (with_shared(a, solution.beta, spec.common) for a in (b, centres))
     status = status_of(raw, members, active, own["identified"], done) | tuning_status(kappa)
     if whole.instruments is None and not (given or debias):

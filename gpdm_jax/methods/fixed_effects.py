@@ -188,5 +188,5 @@ class SuShiPhillipsMethod(ClassifierLassoMethod[SuShiPhillipsSettings]):
 
     def params(self, estimate: Estimate[SuShiPhillipsSettings]) -> dict[str, Any]:
         fit = estimate.fit
-        paths = {} if fit.alpha is None else {"time_effects": self.effects(estimate).paths}
+        paths = {} if fit.time_effects is None else {"time_effects": fit.time_effects}
         return {"b": fit.b.T, "alpha": np.asarray(fit.eta)[:, None]} | paths

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.checks import whole
-from gpdm_jax.core.fit import ordered, rows_by_label
+from gpdm_jax.core.fit import LinearFit, ordered, rows_by_label
 from gpdm_jax.core.moments import common_of
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.data.checks import check_variation, without_short_units
@@ -268,11 +268,14 @@ class Method(Generic[S]):
 
     def effects(self, estimate: Estimate[S]) -> Effects:
         """All that the model adds to x′β. By default the fit's ``alpha`` and ``eta``, if any."""
-        fit, paths = estimate.fit, None
-        if getattr(fit, "alpha", None) is not None:
+        fit: Any = estimate.fit
+        paths: Any = None
+        if isinstance(fit, LinearFit):
+            paths = fit.time_effects
+        elif hasattr(fit, "alpha"):
             paths = np.where(fit.counts > 0, fit.alpha, np.nan)
             paths = paths[:, :1] if estimate.settings.get("time_effects") is False else paths
-        eta = fit.eta if self.absorbs(estimate.settings)[0] else None
+        eta = estimate.fit.eta if self.absorbs(estimate.settings)[0] else None
         return additive_effects(len(fit.groups), paths, eta)
 
     def effect_errors(

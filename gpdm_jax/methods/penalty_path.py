@@ -18,8 +18,6 @@ from gpdm_jax.methods.method import Method, first_groups
 from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.parts import own_count
 from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, static, traced
-from gpdm_jax.runtime.compiled import check_memory
-from gpdm_jax.runtime.machine import machine_of
 
 # How many values of λ a bootstrap replication tries, across those that gave the fit's G.
 REPLICATION_GRID = 5
@@ -29,10 +27,6 @@ UNEVEN_SCALES = 20
 MOST_TRACES = 10
 # From this share of units moved by the floor on a group's size, the groups are the floor's work.
 MANY_MOVED = 0.1
-TOO_MANY_PAIRS = (
-    'The fused lasso compares all pairs of units. Use C-Lasso (model="su_shi_phillips"), whose'
-    " memory grows with N and not with N²."
-)
 
 
 def _penalties(name: str, value: Any) -> np.ndarray:
@@ -98,11 +92,6 @@ class FusedMethod(Method[S]):
 
     def arguments(self, data: Dataset, settings: S, options: Options) -> dict[str, Any]:
         known, N, devices = settings.groups, len(data.units), resolve(options.devices)
-        if known is None:
-            # The multipliers and their update alone, so that a hopeless size is not even compiled.
-            width = np.dtype(options.search_dtype or options.dtype).itemsize
-            least = 2 * N**2 * (self.coefficients(data, settings) + 1) * width
-            check_memory(least // len(devices or [None]), machine_of(devices).free, TOO_MANY_PAIRS)
         # Shared parameters are solved for with all groups' slopes at once, so the room is kept
         # small.
         tied = data.absorbed is not None or settings.get("time_effects")
@@ -213,7 +202,7 @@ class FusedMethod(Method[S]):
     def params(self, estimate: Estimate[S]) -> dict[str, Any]:
         fit = estimate.fit
         numbers = {name: float(getattr(fit, name)) for name in ("lam", "criterion", "msr", "rho")}
-        paths = {} if fit.alpha is None else {"time_effects": self.effects(estimate).paths}
+        paths = {} if fit.time_effects is None else {"time_effects": fit.time_effects}
         return {"eta": fit.eta, "b": fit.b.T} | paths | numbers
 
 

@@ -120,7 +120,8 @@ def test_scad_slopes_meet_their_optimality_conditions_with_exact_zeros():
 def test_scad_reports_the_slopes_behind_its_residuals_when_regressors_are_collinear():
     panel = simulated("scad")
     panel.x[::2, :, 1] = 3 * panel.x[::2, :, 0]
-    fit = fitted("scad", panel)
+    # A search would lend the group a unit that tells the two regressors apart.
+    fit = fitted("scad", panel, groups=np.arange(N) % 2)
     rebuilt = np.sum(panel.x * fit.beta[fit.groups, None], 2)
     rebuilt += np.sum(fit.factors[fit.groups] * fit.loadings[:, None], 2)
     assert fit.status == Status.UNIDENTIFIED_SLOPE

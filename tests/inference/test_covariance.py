@@ -31,8 +31,8 @@ def cluster(frame, column):
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        ({}, cluster(FIRST, "unit")),
-        ({"clusters": "region"}, cluster(FIRST, "region")),
+        ({"cov_type": "clustered"}, cluster(FIRST, "unit")),
+        ({"cov_type": "clustered", "clusters": "region"}, cluster(FIRST, "region")),
         ({"cov_type": "robust"}, {"cov_type": "HC1", "use_t": True}),
         ({"cov_type": "kernel", "bandwidth": 0}, {"cov_type": "HC1", "use_t": True}),
     ],
@@ -82,7 +82,7 @@ def test_unit_effects_lie_inside_their_clusters_and_cost_no_freedom():
     )
     n, C = len(FIRST), FIRST["unit"].nunique()
     expected = reference.bse[-2:] * np.sqrt(C / (C - 1) * (n - 1) / (n - 2 - 7))
-    result = fit(entity_effects=True)
+    result = fit("clustered", entity_effects=True)
     np.testing.assert_allclose(result.tidy()["std_error"][:2], expected, rtol=1e-8)
     np.testing.assert_allclose(result.to_frame()["resid"][FIRST.index], reference.resid, atol=1e-8)
 
@@ -96,7 +96,7 @@ def test_sampling_weights_give_weighted_least_squares():
     model = gpdm.GroupedFixedEffects.from_formula(
         "y ~ x1 + x2", frame, INDEX, groups="true_group", weights="w"
     )
-    table = model.fit().tidy().iloc[:2]
+    table = model.fit("clustered").tidy().iloc[:2]
     np.testing.assert_allclose(table["estimate"], reference.params[-2:], rtol=1e-9)
     np.testing.assert_allclose(table["std_error"], reference.bse[-2:], rtol=1e-9)
 

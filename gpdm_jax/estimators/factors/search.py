@@ -165,7 +165,7 @@ def group_factors_problem(
         return move_gains(within, lambda a, b: own[a, b], leaving, joining, groups, common, before)
 
     scale, alike = cells.total(cells.z[..., 0] ** 2), bool(np.all(in_use == in_use[0]))
-    exact = gains if scad is None and K <= MOST_REGRESSORS else None
+    exact = gains if K <= MOST_REGRESSORS else None
     return Problem(step, cells.weights, scale, T, start, exchangeable=alike, gains=exact)
 
 

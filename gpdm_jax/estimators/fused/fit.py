@@ -55,7 +55,7 @@ class FusedFit(LinearFit):
     eta: Array
     path: LambdaPath | None
 
-    labelled = also_by_group("alpha", "counts")
+    labelled = also_by_group("time_effects")
 
 
 def capacity_of(max_groups: int | None, N: int) -> int:
@@ -126,7 +126,7 @@ def fused_members(
     else:
         solution = linear_fit(raw, groups, capacity, spec, whole.differenced, debias)
         members, done = (
-            solution.members(raw, spec.time_effects is not False),
+            solution.linear_members(raw, spec),
             done & solution.converged,
         )
         within, beta = (

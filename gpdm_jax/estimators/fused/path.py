@@ -15,6 +15,7 @@ from gpdm_jax.core.panel import membership
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused import admm
+from gpdm_jax.estimators.fused.memory import check_pairs
 
 # The automatic grid spans about four decades, so neighbours differ by a factor of about 1.4.
 GRID_SIZE = 30
@@ -116,8 +117,9 @@ def follow_path(
         anchor: Curvature (K, K, N) that draws the fits behind the weights to the pooled one.
         solver: Where the pairs are solved.
     """
-    N = within.cells.shape[0]
+    N, _, K = within.cells.shape
     dtype, weights = scales.dtype, within.cells.weights
+    check_pairs(N, K, jnp.dtype(solver.dtype or dtype), solver.devices)
     columns = jnp.concatenate([jnp.ones(1, dtype), scales])
     gram = within.grams() / (within.size * columns[:, None, None] * columns[None, :, None])
     live = units_of(gram, weights)
