@@ -13,6 +13,7 @@ RUNS = {
         "speed",
         "scale",
         "search",
+        "real time parts",
         "fused speed",
         "interactive speed",
         "mahalanobis speed",
@@ -20,6 +21,8 @@ RUNS = {
     ],
     "study": [
         "study",
+        "twins",
+        "real optima factors",
         "fused study",
         "interactive study",
         "mahalanobis study",

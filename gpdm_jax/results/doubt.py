@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from gpdm_jax.inference.misplacement import chances
+from gpdm_jax.inference.misplacement import chances, within_reach
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.rows import residuals_by_group
@@ -35,15 +35,18 @@ def misplaced(method: Method, estimate: Estimate) -> float:
     stride = -(-len(placed) // max(MOST_CELLS // (estimate.G * T), LEAST_UNITS))
     units = placed[::stride]
     roots = data.mask[units] if data.row_weights is None else np.sqrt(data.row_weights[units])
-    parts = (method.slopes(estimate), method.effects(estimate))
-    resid = residuals_by_group(*parts, data.y[units], data.x[units], np.arange(T), roots)
-    groups = fit.groups[units]
+    own, mask = fit.resid[units] * roots, data.mask[units]
+    if not (near := within_reach(own, mask, fit.margin[units])).any():
+        return 0.0
+    parts, judged = (method.slopes(estimate), method.effects(estimate)), units[near]
+    resid = residuals_by_group(*parts, data.y[judged], data.x[judged], np.arange(T), roots[near])
+    gaps = resid - resid[np.arange(len(judged)), fit.groups[judged]][:, None]
     # Where a rival group's fit says nothing, it is no rival.
-    gaps = np.nan_to_num(resid - resid[np.arange(len(units)), groups][:, None], copy=False)
+    gaps[np.isnan(gaps)] = 0
     cells = np.bincount(fit.groups[placed], data.mask.sum(1)[placed], estimate.G)
-    parameters = fit.group_parameters + (fit.free & ~estimate.shared).sum(1)
-    leverage = parameters / np.maximum(cells, 1)
-    found = chances(fit.resid[units] * roots, gaps, data.mask[units], leverage[groups])
+    leverage = (fit.group_parameters + (fit.free & ~estimate.shared).sum(1)) / np.maximum(cells, 1)
+    found = np.zeros(len(units))
+    found[near] = chances(own, mask, leverage[fit.groups[units]], near, gaps)
     share = np.average(found, weights=None if weights is None else weights[::stride])
     squared = max(min(scipy.special.ndtri(share), 0) ** 2 - OPTIMISM, 0)
     return float(max(scipy.special.ndtr(-np.sqrt(squared)), share))

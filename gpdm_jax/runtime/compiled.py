@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import functools
+import time
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -26,6 +28,9 @@ SMALL_PROGRAM = 2**24
 # Arrays from this many bytes on stay on the device between the calls of one fit.
 LARGE_ARRAY = 2**16
 MOST_PROGRAMS = 256
+# A program that took fewer seconds last time, under the same limits on its effort, is called
+# directly: a thread that keeps Ctrl-C alive would cost it a good part of its time.
+QUICK = 0.1
 ADVICE = 'Use a smaller model, fewer starts=, or search_dtype="float32".'
 
 # By id: a host array, which is held so that its id stays its own, and its copy on the device.
@@ -33,6 +38,7 @@ _Copies = dict[int, tuple[np.ndarray, jax.Array]]
 _resident: contextvars.ContextVar[tuple[_Copies, _Copies] | None] = contextvars.ContextVar(
     "resident", default=None
 )
+_quick: weakref.WeakKeyDictionary[Any, list[int] | None] = weakref.WeakKeyDictionary()
 
 
 @contextlib.contextmanager
@@ -64,8 +70,11 @@ class Program(NamedTuple):
                 found = self.executable(self.traced | changed)
                 return found, jax.tree.map(_on_host, found)
 
+        limits = [int(a) for a in jax.tree.leaves(self.traced) if isinstance(a, np.integer)]
+        start = time.perf_counter()
         with _out_of_memory():
-            found, result = interruptibly(work)
+            found, result = work() if _quick.get(self.executable) == limits else interruptibly(work)
+        _quick[self.executable] = limits if time.perf_counter() - start < QUICK else None
         if copies := _resident.get():
             pairs = zip(jax.tree.leaves(result), jax.tree.leaves(found), strict=True)
             large = {id(a): (a, b) for a, b in pairs if _is_large(a) and len(b.devices()) == 1}
@@ -99,6 +108,8 @@ def compiled(function: Callable, *arguments: Any, **keywords: Any) -> Program:
 
 
 def _type_of(leaf: Any) -> tuple:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, None
     kind = jax.typeof(leaf)
     sharding = leaf.sharding if getattr(leaf, "committed", False) else None
     return kind.shape, kind.dtype, kind.weak_type, sharding

@@ -13,7 +13,7 @@ SCATTER_SHARE = 0.25
 # Reassigning more than this share of the units is little better than a fresh start.
 MOST_SCATTERED = 0.4
 # How many units found each group of a fresh start. Zero stands for half of all units.
-FOUNDERS = (1, 2, 3, 5, 0)
+FOUNDERS = (0, 5, 3, 0, 1, 2, 1, 2)
 # The most units on which a dissolved group is founded anew.
 MOST_REFOUNDERS = 4
 # The shares of children that keep what two parents agree on, and that take a group from the

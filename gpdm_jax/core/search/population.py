@@ -5,6 +5,7 @@ partitions, until several rounds have brought nothing. Members of one run are ki
 agreement is no evidence: further runs follow until independent origins agree.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,6 +27,10 @@ from gpdm_jax.core.search.settings import Search
 CLEAR_DOUBT = 0.005
 # So many fresh starts at the best value confirm it without a second run.
 AGREED_STARTS = 4
+# So many starts go first. If nearly all agree on a clear partition, the others are not needed.
+SCOUTS = 4
+# The share of fresh starts whose agreement on a clear partition ends the search at once.
+AT_ONCE = 0.3
 # While the best partition is that clear, members stay independent for so many rounds.
 INDEPENDENT_ROUNDS = 4
 # An iterative step nears its limit slowly, so descents stop earlier and agree more loosely.
@@ -69,6 +74,7 @@ def evolve(
     slots, algorithm = jnp.arange(S, dtype=jnp.int32), ALGORITHMS[search.algorithm]
     slack = 1.0 if problem.start is None else ITERATIVE_SLACK
     crossing = algorithm.move is None and known is None
+    scouts = SCOUTS if crossing and founders is None and S >= 2 * SCOUTS else 0
     patience = algorithm.patience if search.patience is None else search.patience
     if patience is None:
         patience = _default_patience(used.sum(), N * problem.periods, S) if known is None else 0
@@ -86,11 +92,15 @@ def evolve(
         drawn = dice.at(S).below(S, 3, S)
         parents = jnp.where(alone, slots, drawn[:2].min(0))
         mates = old.groups[jnp.where(alone, slots, drawn[2])]
+        # Round −1 is the scouts'. They rest in round 0, while the others start.
+        resting = jnp.where(rounds < 0, slots >= scouts, (rounds == 0) & (slots < scouts))
         stage = jnp.broadcast_to(jnp.stack([rounds, run.age])[None], (S, 2))
         streams = jax.vmap(dice.at)(slots)
         before = jnp.where(fresh, jnp.inf, old.objective)
         visited = jnp.broadcast_to(jnp.where(alone, jnp.inf, before)[None], (S, S))
-        children = explore(_rows(old, parents), mates, visited, streams, slots, stage, run.stale)
+        children = explore(
+            resting, _rows(old, parents), mates, visited, streams, slots, stage, run.stale
+        )
 
         gained = before - children.objective > resolution(problem, children.objective, search.tol)
         both = jax.tree.map(lambda *a: jnp.concatenate(a), old._replace(objective=before), children)
@@ -114,8 +124,10 @@ def evolve(
         run, clear = play(progress.run, progress.rounds)
         best, record = run.population.objective.min(), progress.kept.objective.min()
         better, level = best < record - close(best), best <= record + close(record)
-        proven = clear & (run.origins >= min(CONFIRMED, S)) & level
-        over = proven | (run.waited >= patience) | ~jnp.isfinite(best)
+        scouting = progress.rounds < 0
+        enough = jnp.where(scouting | (run.age > 1), min(CONFIRMED, S), math.ceil(AT_ONCE * S))
+        proven = clear & (run.origins >= enough) & level
+        over = proven | (~scouting & ((run.waited >= patience) | ~jnp.isfinite(best)))
 
         def tally(earlier: Array, own: Array | int) -> Array:
             return jnp.where(over & level, own + jnp.where(better, 0, earlier), earlier)
@@ -126,7 +138,7 @@ def evolve(
         spent = (runs >= search.runs) | (patience == 0) | ~jnp.isfinite(best) | (not crossing)
         keep = over & ((best < record) | (progress.runs == 0))
         kept = jax.tree.map(lambda a, b: jnp.where(keep, a, b), run.population, progress.kept)
-        run = run._replace(age=jnp.where(over, 0, run.age))
+        run = run._replace(age=jnp.where(over | scouting, 0, run.age))
         done = over & (proven | agreed | spent)
         return _Progress(run, kept, origins, agreeing, runs, progress.rounds + 1, done)
 
@@ -136,9 +148,10 @@ def evolve(
         founders = jax.tree.map(lambda a: jnp.broadcast_to(a, (S, *jnp.shape(a))), blank)
     zero, no = jnp.int32(0), jnp.zeros((), bool)
     run = _Run(founders, 0 * slots, zero, zero, no, zero)
-    start = _Progress(run, founders, zero, zero, zero, zero, no)
+    start = _Progress(run, founders, zero, zero, zero, jnp.int32(-1 if scouts else 0), no)
     end = jax.lax.while_loop(lambda progress: ~progress.done, advance, start)
-    return end.kept, SearchReport(end.rounds * S, end.origins, end.rounds)
+    descents = jnp.maximum(end.rounds * S, scouts)
+    return end.kept, SearchReport(descents, end.origins, jnp.maximum(end.rounds, 1))
 
 
 def _rows(population: Any, positions: Array) -> Any:
@@ -186,7 +199,7 @@ def _explorer(
     tol: Array | float,
     known: Array | None,
     founded: bool,
-) -> Callable[[Member, Array, Array, Noise, Array, Array, Array], Member]:
+) -> Callable[..., Member]:
     """One member's work in a round: start afresh or from its parents, and descend."""
     move, corrected, _ = ALGORITHMS[search.algorithm]
 
@@ -199,7 +212,7 @@ def _explorer(
         stage: Array,
         stale: Array,
     ) -> Member:
-        first, fresh, state = stage[0] == 0, stage[1] == 0, parent.state
+        first, fresh, state = stage[0] <= 0, stage[1] == 0, parent.state
         if problem.start is not None and not founded:
             new = problem.start(noise.at(9))
             state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), new, state)
@@ -232,4 +245,7 @@ def _explorer(
             visited=visited,
         )
 
-    return explore
+    def unless_resting(resting: Array, parent: Member, *rest: Any) -> Member:
+        return jax.lax.cond(resting, lambda: parent, lambda: explore(parent, *rest))
+
+    return unless_resting
