@@ -14,6 +14,8 @@ from gpdm_jax.core.search.floor import with_floor
 
 # The label of a unit that has no say in a descent's first fit, and then joins where it costs least.
 UNPLACED = -1
+# An iterative descent is hopeless if so many more steps like its last would not reach the bar.
+HORIZON = 50
 
 
 class Problem(NamedTuple):
@@ -123,6 +125,7 @@ def descend(
     thorough: bool = False,
     held: Array | bool = False,
     visited: Array | None = None,
+    bar: Array | None = None,
 ) -> Member:
     """Refit and reassign in turn while the objective falls, and return the best point seen.
 
@@ -139,6 +142,7 @@ def descend(
         thorough: Whether those go by the problem's exact ``gains``, and are first tried together.
         held: Whether the state settles on the starting partition before any unit moves.
         visited: The objectives of local minima that are known, at which to stop at once.
+        bar: An objective that an iterative descent must have some hope of reaching.
     """
     weights, G = problem.weights, len(used)
     present = weights > 0
@@ -161,6 +165,8 @@ def descend(
 
         fell = objective < best.objective - resolution(problem, objective, tol)
         more = (problem.start is not None) | ((proposal != groups) & present).any()
+        if problem.start is not None and bar is not None:
+            fell &= ~(objective - HORIZON * (best.objective - objective) > bar)
         going = (fell & more) | held | ((steps == 0) & (objective == jnp.inf))
         # Units without weight do not move the objective, so they simply take their best group.
         kept = jnp.where(present, groups, proposal)

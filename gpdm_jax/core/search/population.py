@@ -84,7 +84,7 @@ def evolve(
     def close(best: Array) -> Array:
         return resolution(problem, best, 3 * slack * search.tol)
 
-    def play(run: _Run, rounds: Array) -> tuple[_Run, Array]:
+    def play(run: _Run, rounds: Array, record: Array) -> tuple[_Run, Array]:
         """The run after one more round, and whether its best member is clear."""
         old, fresh, dice = run.population, run.age == 0, noise.at(rounds)
         alone = run.independent | fresh
@@ -97,9 +97,12 @@ def evolve(
         stage = jnp.broadcast_to(jnp.stack([rounds, run.age])[None], (S, 2))
         streams = jax.vmap(dice.at)(slots)
         before = jnp.where(fresh, jnp.inf, old.objective)
-        visited = jnp.broadcast_to(jnp.where(alone, jnp.inf, before)[None], (S, S))
+        # The last is the bar: the run's best, or for fresh starts the best that is known.
+        bar = jnp.where(fresh, jnp.minimum(record, old.objective.min()), before.min())
+        marks = jnp.append(jnp.where(alone, jnp.inf, before), bar + close(bar))
+        marks = jnp.broadcast_to(marks[None], (S, S + 1))
         children = explore(
-            resting, _rows(old, parents), mates, visited, streams, slots, stage, run.stale
+            resting, _rows(old, parents), mates, marks, streams, slots, stage, run.stale
         )
 
         gained = before - children.objective > resolution(problem, children.objective, search.tol)
@@ -121,8 +124,9 @@ def evolve(
         return _Run(population, stale, run.age + 1, waited, independent, origins), clear
 
     def advance(progress: _Progress) -> _Progress:
-        run, clear = play(progress.run, progress.rounds)
-        best, record = run.population.objective.min(), progress.kept.objective.min()
+        record = progress.kept.objective.min()
+        run, clear = play(progress.run, progress.rounds, record)
+        best = run.population.objective.min()
         better, level = best < record - close(best), best <= record + close(record)
         scouting = progress.rounds < 0
         enough = jnp.where(scouting | (run.age > 1), min(CONFIRMED, S), math.ceil(AT_ONCE * S))
@@ -206,7 +210,7 @@ def _explorer(
     def explore(
         parent: Member,
         mate: Array,
-        visited: Array,
+        marks: Array,
         noise: Noise,
         slot: Array,
         stage: Array,
@@ -242,7 +246,8 @@ def _explorer(
             corrected,
             thorough=move is None,
             held=held,
-            visited=visited,
+            visited=marks[:-1],
+            bar=marks[-1] if move is None else None,
         )
 
     def unless_resting(resting: Array, parent: Member, *rest: Any) -> Member:
