@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks wheel benchmarks
+.PHONY: demo test lint docs notebooks wheel lowest benchmarks
 
 demo: $(VENV)/.package
 	$(BIN)/gpdm demo
@@ -29,6 +29,12 @@ wheel: $(VENV)/.docs
 	rm -rf dist && $(BIN)/python -m build >/dev/null
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" \
 		&& "$$folder/bin/pip" install --quiet dist/*.whl && cd "$$folder" && bin/gpdm demo --no-cache
+
+# A short run of the package at the lowest versions that pyproject.toml allows.
+lowest:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" \
+		&& $(PYTHON) -m tests.lowest pins >"$$folder/pins" \
+		&& "$$folder/bin/pip" install --quiet -r "$$folder/pins" && "$$folder/bin/python" -m tests.lowest
 
 benchmarks: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks

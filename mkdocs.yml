@@ -32,6 +32,7 @@ nav:
       - models/fused-lasso.md
       - models/quantiles.md
   - errors.md
+  - specification.md
   - choosing.md
   - jax.md
   - command-line.md

@@ -40,6 +40,7 @@ class Problem(NamedTuple):
             unit alone moves to a group and the parameters follow, shape (G, N).
         informative: Which units' data can tell groups apart, shape (N,); all by default.
         filled: `with_floor` for labels that stand for more than a group; it takes no ``used``.
+        effort: A factor on the default patience.
         floor: The least number of informative units in a group. The search sets it.
     """
 
@@ -56,6 +57,7 @@ class Problem(NamedTuple):
     gains: Callable[[Array, Array, Any], Array] | None = None
     informative: Array | None = None
     filled: Callable[[Array, Array, Array, Array], Array] | None = None
+    effort: int = 1
     floor: Array | None = None
 
     @property

@@ -77,7 +77,8 @@ def evolve(
     scouts = SCOUTS if crossing and founders is None and S >= 2 * SCOUTS else 0
     patience = algorithm.patience if search.patience is None else search.patience
     if patience is None:
-        patience = _default_patience(used.sum(), N * problem.periods, S) if known is None else 0
+        patience = problem.effort * _default_patience(used.sum(), N * problem.periods, S)
+        patience = patience if known is None else 0
     explore = _explorer(problem, used, search, slack * search.tol, known, founders is not None)
     explore = batched(explore, None if search.unit_devices(N) else search.devices, search.in_turn)
 
