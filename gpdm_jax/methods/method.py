@@ -330,7 +330,7 @@ class Method(Generic[S]):
     def effect_names(self, estimate: Estimate[S]) -> list[str]:
         """What the summary lists as the model's effects, beside those of the formula."""
         unit_effects, time_effects = self.absorbs(estimate.settings)
-        own = self.grouped and estimate.settings.get("time_effects", "group") == "group"
+        own = estimate.G > 1 and estimate.settings.get("time_effects", "group") == "group"
         return ["group-time" if own else "time"] * time_effects + ["unit"] * unit_effects
 
     def cautions(self, estimate: Estimate[S]) -> Sequence[Caution | str]:
