@@ -123,7 +123,9 @@ class BonhommeManresaMethod(GroupTimeMethod[BonhommeManresaSettings]):
 
     def effect_names(self, estimate: Estimate[BonhommeManresaSettings]) -> list[str]:
         settings = estimate.settings
-        intercepts = estimate.G > 1 and settings.time_effects != "group" and not settings.entity_effects
+        intercepts = (
+            estimate.G > 1 and settings.time_effects != "group" and not settings.entity_effects
+        )
         return ["group"] * intercepts + super().effect_names(estimate)
 
 

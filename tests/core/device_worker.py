@@ -36,7 +36,7 @@ def results(devices):
         units = estimators.bonhomme_manresa(large, 2, search=Search(2, devices=devices, patience=0))
         spread = [len(a.sharding.device_set) for a in (fit.beta, boot.draws, units.beta)]
         units = multihost_utils.process_allgather(units, tiled=True)
-    result = GroupedFixedEffects(panel.y, panel.x, 2).fit(devices=devices).bootstrap(7)
+    result = GroupedFixedEffects(panel.y, panel.x, 2).fit("clustered", devices=devices).bootstrap(7)
     values = {
         "classes": (result.ssr, result.draws, result.membership.to_numpy()),
         "starts": (fit.beta, fit.groups, fit.objective, fit.status, *fit.search),

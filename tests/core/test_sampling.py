@@ -22,5 +22,5 @@ def test_grouped_loadings_on_a_large_panel_fit_as_well_as_the_true_groups():
     model = partial(
         gpdm.GroupedInteractiveFixedEffects, sample.y, sample.x, model="grouped_loadings", R=2
     )
-    found, known = model(3).fit(), model(groups=sample.groups).fit()
+    found, known = model(3).fit("clustered"), model(groups=sample.groups).fit("clustered")
     assert found.converged and found.ssr <= known.ssr * (1 + 1e-9)

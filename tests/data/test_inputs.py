@@ -176,7 +176,7 @@ def edit(**columns):
         ("y ~ x1", edit(), {"entity_efects": True}, "Did you mean 'entity_effects'"),
         ("y ~ x1", edit(), {"model": "su_shi_philips"}, "Did you mean 'su_shi_phillips'"),
         ("y ~ x1", edit(), {"model": "ando_bai"}, "GroupedInteractiveFixedEffects"),
-        ("y ~ x1", edit(), {"instruments": ["x2"]}, "takes no instruments"),
+        ("y ~ x1", edit(), {"instruments": ["x2"], "model": "mahalanobis"}, "takes no instruments"),
         ("y ~ x1 + x2", lambda f: f[f.time < 3], {"model": "su_shi_phillips"}, "needs 3 periods"),
     ],
 )

@@ -45,7 +45,7 @@ def true_groups(frame):
 )
 def test_pagfl_reproduces_r(read, name, settings, criterion, msr, slopes):
     frame = read(name)
-    result = gpdm.PAGFL.from_formula("y ~ a + b", frame, INDEX, **settings).fit()
+    result = gpdm.PAGFL.from_formula("y ~ a + b", frame, INDEX, **settings).fit("clustered")
     assert_as_in_r(result, true_groups(frame), criterion, msr)
     np.testing.assert_allclose(result.params["beta"], slopes, atol=1e-6)
     assert ("jackknife" in str(result.summary())) == ("bias_correction" in settings)
@@ -53,7 +53,7 @@ def test_pagfl_reproduces_r(read, name, settings, criterion, msr, slopes):
 
 def test_fuse_time_reproduces_r(read):
     frame = read("time_varying")
-    result = gpdm.FuseTime.from_formula("y ~ 1 + a", frame, INDEX, lam=15).fit()
+    result = gpdm.FuseTime.from_formula("y ~ 1 + a", frame, INDEX, lam=15).fit("clustered")
     assert_as_in_r(result, true_groups(frame), 0.3139910, 1.0532284)
     table = result.tidy()
     rows = table[(table["group"] == result.groups[1]) & table["time"].isin([1, 50, 100])]
@@ -65,7 +65,7 @@ def test_fuse_time_with_a_constant_slope_reproduces_r(read):
     frame = read("time_varying")
     model = gpdm.FuseTime.from_formula("y ~ 1 + a", frame, INDEX, lam=20, const_coef="a")
     with pytest.warns(gpdm.GpdmWarning, match="no standard errors"):  # One unit is on its own.
-        result = model.fit()
+        result = model.fit("clustered")
     assert_as_in_r(result, [1, 1, 2, 1, 1, 2, 2, 1, 3, 1], 0.9434161, 2.1381147)
     rows = result.tidy().query("term == 'a'")
     assert rows["time"].isna().all()
@@ -76,7 +76,7 @@ def test_the_grid_from_the_data_finds_the_groups_in_any_units(read):
     frame = read("pls")
     for scale in (1, 1e-6, 1e6):
         scaled = frame.assign(y=scale * frame["y"])
-        result = gpdm.PAGFL.from_formula("y ~ a + b", scaled, INDEX).fit()
+        result = gpdm.PAGFL.from_formula("y ~ a + b", scaled, INDEX).fit("clustered")
         table = result.selection
         assert table["G"].iloc[[0, -1]].tolist() == [20, 1]
         assert table["criterion"][table["chosen"]].item() == pytest.approx(table["criterion"].min())
@@ -104,9 +104,9 @@ def test_gmm_on_known_groups_is_the_sandwich_on_differences_that_cross_no_gap():
     frame = gpdm.simulate.slope_panel(12, 20, G=2, Q=3).to_frame()
     frame = frame[frame["time"] != 8].sample(frac=0.9, random_state=0)
     z, groups = ["z1", "z2", "z3"], true_groups(frame).to_dict()
-    result = gpdm.PAGFL.from_formula(
-        "y ~ x1 + x2", frame, INDEX, instruments=z, groups=groups
-    ).fit()
+    result = gpdm.PAGFL.from_formula("y ~ x1 + x2", frame, INDEX, instruments=z, groups=groups).fit(
+        "clustered"
+    )
     pairs = frame.merge(frame.assign(time=frame["time"] + 1), on=list(INDEX), suffixes=("", "_"))
     for g, rows in pairs.groupby(pairs["unit"].map(result.groups)):
         change = rows[["y", "x1", "x2"]].to_numpy() - rows[["y_", "x1_", "x2_"]].to_numpy()

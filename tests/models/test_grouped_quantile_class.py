@@ -41,7 +41,7 @@ def model(frame, formula="y ~ a + b", **settings):
 
 @pytest.fixture(scope="module")
 def chosen(frame):
-    return model(frame, G=[1, 2, 3], H=[2, 3, 4], kappa=0.1).fit()
+    return model(frame, G=[1, 2, 3], H=[2, 3, 4], kappa=0.1).fit("clustered")
 
 
 def test_munnell_without_groups_is_quantreg(munnell):
@@ -54,7 +54,10 @@ def test_munnell_without_groups_is_quantreg(munnell):
 
 @pytest.mark.usefixtures("optimised")
 def test_munnell_with_six_intercepts_beats_the_papers_search_for_nine_seeds_of_ten(munnell):
-    assert sum(munnell.fit(random_state=seed).objective <= 0.093750 for seed in range(10)) >= 9
+    assert (
+        sum(munnell.fit("clustered", random_state=seed).objective <= 0.093750 for seed in range(10))
+        >= 9
+    )
 
 
 def test_the_selectors_stand_side_by_side_and_find_the_true_groups(chosen):
@@ -68,7 +71,7 @@ def test_the_selectors_stand_side_by_side_and_find_the_true_groups(chosen):
 
 def test_the_lm_test_runs_without_the_median_among_the_quantiles(frame):
     with pytest.warns(gpdm.GpdmWarning, match="H=2 is at the edge"):
-        result = model(frame, G=[1, 2, 3], H=[2, 3, 4], criterion="lm").fit()
+        result = model(frame, G=[1, 2, 3], H=[2, 3, 4], criterion="lm").fit("clustered")
     table = result.selection.set_index(["G", "H"])
     assert table.loc[(1, 3), "lm_p_value"] < 0.05 < table.loc[(2, 3), "lm_p_value"]
     assert table.loc[(result.G, result.H), "chosen_by"] == "lm"

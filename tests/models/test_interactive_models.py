@@ -27,7 +27,7 @@ def loadings_model(frame, **settings):
 @pytest.mark.usefixtures("optimised")
 def test_grouped_loadings_reach_the_reference_values(democracy, heterogeneous, reference):
     model = loadings_model(democracy, heterogeneous_beta=heterogeneous)
-    results = [model.fit(random_state=seed) for seed in range(10)]
+    results = [model.fit("clustered", random_state=seed) for seed in range(10)]
     reached = [result.selection["ssr"] < np.add(reference, 5e-5) for result in results]
     assert np.sum(reached, 0).min() >= 9
     result = results[0]
@@ -38,7 +38,7 @@ def test_grouped_loadings_reach_the_reference_values(democracy, heterogeneous, r
 @at_the_edge
 def test_as_many_factors_as_groups_give_the_published_grouped_fixed_effects(democracy):
     model = loadings_model(democracy, heterogeneous_beta=False)
-    result = model.fit(R=[4], criterion="aic")
+    result = model.fit("clustered", R=[4], criterion="aic")
     assert_allclose(result.tidy()["estimate"], [0.30164, 0.08230], atol=5e-6)
     assert_allclose(result.tidy()["std_error"], [0.05427, 0.00948], atol=5e-6)
     assert sorted(result.groups.value_counts()) == [13, 18, 26, 33]
@@ -50,7 +50,7 @@ def test_groups_and_factors_are_chosen_together_in_a_panel_with_gaps():
         y = np.where(np.random.default_rng(seed).random((60, 8)) < 0.1, np.nan, sample.y)
         result = gpdm.GroupedInteractiveFixedEffects(
             y, sample.x, range(1, 5), model="grouped_loadings", R=range(1, 4)
-        ).fit()
+        ).fit("clustered")
         assert (result.G, result.R) == (3, 2)
         assert result.params["factors"].shape == (2, 8)
         assert adjusted_rand_score(result.groups, sample.groups) == 1

@@ -67,7 +67,9 @@ def test_group_slopes_reach_the_reference_values(democracy):
 
 def test_unit_effects_reach_the_published_values(democracy):
     with pytest.warns(gpdm.GpdmWarning, match="G=5 is at the edge"):
-        result = model(democracy, range(1, 6), entity_effects=True, criterion="bic").fit("clustered")
+        result = model(democracy, range(1, 6), entity_effects=True, criterion="bic").fit(
+            "clustered"
+        )
     expected = [17.5166, 12.8586, 10.3997, 9.2208, 8.1740]
     np.testing.assert_allclose(result.selection["ssr"], expected, atol=5e-5)
 

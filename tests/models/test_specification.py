@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -276,3 +277,20 @@ def test_statas_groups_give_statas_slopes(shared):
     ).fit()
     expected = [-0.935589, 0.979327, 2.151397, 1.032752]
     np.testing.assert_allclose(result.tidy()["estimate"], expected, atol=1e-6)
+
+
+def test_gradients_pass_through_absorbed_effects_and_row_weights(x64, quick_compiler):
+    rng = np.random.default_rng(0)
+    values, direction = rng.normal(size=(2, 10, 6, 4))
+    codes, groups = rng.integers(0, 4, (10, 6, 1)), np.arange(10) % 2
+
+    @jax.jit
+    @jax.value_and_grad
+    def value(step):
+        moved = values + step * direction
+        data = gpdm.Panel(moved[..., 0], moved[..., 1:3], weights=1 + moved[..., 3] ** 2)
+        parts = {"heterogeneous_beta": (0,), "time_effects": True, "absorbed": codes}
+        fit = gpdm.estimators.bonhomme_manresa(data, 2, groups=groups, **parts)
+        return (fit.beta**2).sum() + (fit.resid**3).sum() + fit.alpha[0, 1]
+
+    assert value(0.0)[1] == pytest.approx((value(1e-5)[0] - value(-1e-5)[0]) / 2e-5, rel=1e-5)
