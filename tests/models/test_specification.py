@@ -121,7 +121,7 @@ def test_instruments_recover_the_groups_and_their_slopes_where_least_squares_is_
     result = kind.from_formula("y ~ b | unit + time + shift | a ~ z1 + z2", f, INDEX, G=2).fit(
         "cr2"
     )
-    table = result.tidy().query("term == 'a'")
+    table = result.tidy().query("term == 'a'").sort_values("estimate")
     assert result.crosstab("kind").max().sum() == 40
     assert (np.abs(table["estimate"] - [1, 3]) < 3 * table["std_error"]).all()
     biased = regression(f, unit=True, time=True, absorbed=("shift",))[0][[0, 2]]
@@ -293,4 +293,4 @@ def test_gradients_pass_through_absorbed_effects_and_row_weights(x64, quick_comp
         fit = gpdm.estimators.bonhomme_manresa(data, 2, groups=groups, **parts)
         return (fit.beta**2).sum() + (fit.resid**3).sum() + fit.alpha[0, 1]
 
-    assert value(0.0)[1] == pytest.approx((value(1e-5)[0] - value(-1e-5)[0]) / 2e-5, rel=1e-5)
+    np.testing.assert_allclose(value(0.0)[1], (value(1e-5)[0] - value(-1e-5)[0]) / 2e-5, 1e-5)
