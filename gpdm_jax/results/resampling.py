@@ -26,7 +26,7 @@ from gpdm_jax.runtime.progress import progress_bar
 PATIENCE = 2
 SCALES = ("sd", "quantile")
 # The "quantile" scale is that of the normal distribution with the same central share of the draws.
-CENTRAL = 0.6
+CENTRAL = 0.7
 # Its correlations are those of the draws with this share of each tail pulled in.
 CLIPPED = 0.05
 # From this much `Method.replication_work`, a replication is a compiled call of its own.
