@@ -72,6 +72,13 @@ class Estimate(Generic[S]):
         return self.settings.get("groups") is not None
 
 
+class Tried(NamedTuple):
+    """A candidate: its values of the settings that were ranges, and its `Fit` if that is kept."""
+
+    values: dict[str, Any]
+    fit: Any = None
+
+
 class Errors(NamedTuple):
     """Which analytical errors are wanted.
 

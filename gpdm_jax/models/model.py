@@ -189,14 +189,14 @@ class Model:
         data, candidates, options, n_boot = plan
         errors = errors_of(method, data, cov_type, clusters, bandwidth)
         with resident(data.panel(options.dtype)), progress_bar(None, "Fitting", options.progress):
-            estimate, selection, cautions = choose(method, data, candidates, options)
+            estimate, selection, cautions, tried = choose(method, data, candidates, options)
             estimate = _in_order(method, estimate) if estimate.known else estimate
             cov = method.covariance(estimate, errors)
             cautions += diagnosis.cautions(method, estimate, errors, cov)
             warn(cautions, 2)
             stamp = Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
             parts = (method, estimate, errors, cov, selection, tuple(cautions), stamp)
-            results = Results(*parts, _automatic=cov_type == "auto")
+            results = Results(*parts, _automatic=cov_type == "auto", _tried=tried)
             if n_boot:
                 results = results.bootstrap(n_boot)
             elif cov_type == "bootstrap":

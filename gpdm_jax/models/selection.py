@@ -10,7 +10,7 @@ import pandas as pd
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.methods.cautions import Caution, Kind
-from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.estimate import Estimate, Tried
 from gpdm_jax.methods.fitting import fit_one, whitened
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import Options
@@ -19,6 +19,8 @@ from gpdm_jax.runtime.progress import progress_bar
 MAX_CANDIDATES = 10_000
 # Up to this many cells in all, every candidate's fit is kept; beyond it the best is fitted again.
 KEPT_CELLS = 10_000_000
+# Up to this many, the results hold on to them too, for `by_G`.
+HELD_CELLS = 2_000_000
 # How often a fit that is worse than one with fewer groups is searched for again.
 RETRIES = 4
 # Values of the whitened criterion this close differ by the fits' tolerance alone.
@@ -72,14 +74,14 @@ def _criterion(method: Method, data: Dataset, ranged: list[str], given: Any) -> 
 
 def choose(
     method: Method, data: Dataset, candidates: Candidates, options: Options
-) -> tuple[Estimate, pd.DataFrame | None, list[Caution]]:
-    """The best candidate's estimate, the table of all of them, and cautions about the choice."""
+) -> tuple[Estimate, pd.DataFrame | None, list[Caution], tuple[Tried, ...]]:
+    """The best candidate's estimate, the table of all, cautions about the choice, and the fits."""
     tried, ranged = candidates
     criterion = _criterion(method, data, ranged, options.criterion)
     options = replace(options, criterion=criterion)
     if not ranged:
         estimate = method.settled(fit_one(method, data, tried[0], options))
-        return estimate, method.own_selection(estimate), []
+        return estimate, method.own_selection(estimate), [], ()
 
     largest = candidates.largest
     room = {name: largest[name] for name in ranged if name in method.active}
@@ -114,7 +116,12 @@ def choose(
         best = int(np.argmax(values <= values.min() + SAME))
     table["chosen"] = table.index == best
     estimate = fits.get(best) or fit_one(method, data, tried[best], options, room)
-    return estimate, table, _cautions(method, table, ranged, criterion)
+    held = fits if len(tried) * data.x.size <= HELD_CELLS else {}
+    others = tuple(
+        Tried({name: s[name] for name in ranged}, held[k].fit if k in held and k != best else None)
+        for k, s in enumerate(tried)
+    )
+    return estimate, table, _cautions(method, table, ranged, criterion), others
 
 
 def _no_worse(method: Method, estimate: Estimate, fewer: Estimate | None, room: dict) -> Estimate:

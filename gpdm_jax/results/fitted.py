@@ -13,7 +13,7 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.cautions import Caution
-from gpdm_jax.methods.estimate import Errors, Estimate
+from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.method import Method
 from gpdm_jax.results import doubt, identification, tables
 from gpdm_jax.results.resampling import Resampled
@@ -48,6 +48,8 @@ class Fitted:
     _stamp: Stamp
     _boot: Resampled | None = None
     _automatic: bool = False
+    _tried: tuple[Tried, ...] | None = None
+    _names: tuple[str, ...] | None = None
 
     @property
     def N(self) -> int:

@@ -19,7 +19,7 @@ from gpdm_jax.data.new_rows import is_plain
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.cautions import Caution, as_caution
-from gpdm_jax.methods.estimate import Errors, Estimate
+from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.methods.options import Options
 from gpdm_jax.results.fitted import Fitted, Stamp
@@ -31,13 +31,15 @@ FORMAT = "gpdm_jax results"
 # without a default, needs a new version here and a migration of the manifest in `read`.
 VERSION = 2
 MANIFEST = "manifest.json"
-PARTS = ("estimate", "errors", "cov", "selection", "cautions", "stamp", "boot", "automatic")
+# What an older file may lack, and what then stands in.
+OPTIONAL = {"automatic": False, "tried": None, "names": None}
+PARTS = ("estimate", "errors", "cov", "selection", "cautions", "stamp", "boot", *OPTIONAL)
 
 
 def _records() -> dict[str, type]:
     """The only classes that a file may name: these, every `Fit`, and the records inside a fit."""
     found: list[Any] = [Dataset, Rows, Source, Estimate, Options, Errors, Covariance, Resampled]
-    found += [Stamp, SearchReport, Caution]
+    found += [Stamp, SearchReport, Caution, Tried]
     fits = [Fit]
     for fit in fits:
         fits += fit.__subclasses__()
@@ -90,11 +92,11 @@ def read(path: str | os.PathLike[str], trusted: bool) -> dict[str, Any]:
                 codec = Codec(archive, _records())
                 manifest = json.loads(codec.read(MANIFEST))
                 _check(manifest, path)
-                # Version 1 chose no errors by itself, and had sentences for cautions.
-                manifest = {"automatic": False} | manifest
+                manifest = OPTIONAL | manifest
                 parts = {f"_{name}": codec.decode(manifest[name]) for name in PARTS}
             method, estimate = METHODS[manifest["model"]], parts["_estimate"]
             estimate = dataclasses.replace(estimate, settings=method.typed(estimate.settings))
+            # Version 1 had sentences for cautions.
             parts["_cautions"] = tuple(map(as_caution, parts["_cautions"]))
             if (
                 not np.shape(estimate.fit.resid)
