@@ -3,10 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks wheel lowest benchmarks
+.PHONY: demo test lint docs notebooks typeset wheel lowest benchmarks
 
 demo: $(VENV)/.package
-	$(BIN)/gpdm demo
+	$(BIN)/gpdm demo --stars --out build/demo
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
@@ -19,6 +19,10 @@ lint: $(VENV)/.lint
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build
+
+# Compiles the tables with pdflatex and opens the report in Chromium. .ci/run installs both.
+typeset: $(VENV)/.test
+	$(BIN)/python -m pytest tests/report/typesetting.py
 
 # Runs every notebook. `make notebooks STORE=--store` also keeps the new outputs.
 notebooks: $(VENV)/.docs

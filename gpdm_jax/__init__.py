@@ -19,6 +19,7 @@ from gpdm_jax.models.classes import (
 )
 from gpdm_jax.models.model import Model
 from gpdm_jax.models.vocabulary import grid_search_by_ic
+from gpdm_jax.results.comparison import compare
 from gpdm_jax.results.results import Results, load
 from gpdm_jax.runtime.cache import enable_compilation_cache
 from gpdm_jax.version import __version__ as __version__
@@ -42,6 +43,7 @@ __all__ = [
     "Search",
     "Status",
     "UnitSlopes",
+    "compare",
     "datasets",
     "enable_compilation_cache",
     "estimators",

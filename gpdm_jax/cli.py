@@ -18,7 +18,9 @@ from gpdm_jax.methods.method import METHODS
 from gpdm_jax.report.escaping import printable
 from gpdm_jax.runtime.progress import abandoned
 
-DEMO = "diff(log(gsp)) ~ diff(log(employment)) + diff(log(private_capital))"
+DEMO = "larceny ~ law + unemployment | state + year"
+DEMO_NAMES = ("Slow fall", "Fast fall")
+DEMO_LABELS = {"larceny": "Larcenies per 100,000", "law": "Castle law"}
 READING = ("encoding", "sep", "decimal", "thousands", "header", "sheet", "dayfirst", "na_values")
 NO_SETTINGS = (
     "formula",
@@ -78,7 +80,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     parser = _Parser(prog="gpdm", description="Grouped panel data models.")
     parser.add_argument("--version", action="version", version=gpdm.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="fit Munnell's US states, which come with the package")
+    demo = commands.add_parser("demo", help="the manual's study of crime in US states")
     fit = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
     fit.add_argument("file", help="CSV, TSV, Excel, Stata, Parquet, R, SPSS or SAS")
     fit.add_argument("formula", help='such as "y ~ lag(y) + log(x)"; a formula is code')
@@ -139,6 +141,10 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         add("--bootstrap", type=int, default=0, metavar="N", help="bootstrap with N replications")
         add("--json", action="store_true", help="print one JSON object instead of the table")
         add("--out", type=Path, metavar="DIR", help="write tables, plots and report.html there")
+        add("--names", nargs="+", metavar="NAME", help="a name for each group, in order")
+        add("--label", action="append", type=_setting, metavar="TERM=TEXT", help="in the report")
+        add("--stars", action="store_true", help="mark significance in the report's table")
+        add("--test", action="append", metavar="EQUATION", help='such as "x[0] = x[1]"')
         add("--quiet", action="store_true", help="show no progress bar")
         add("--no-cache", action="store_true", help="keep no compiled programs on disk")
     return parser, fit
@@ -179,7 +185,7 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
     return gpdm.Model.from_formula(given["formula"], frame, given["index"], **settings)
 
 
-def _as_json(result: gpdm.Results) -> str:
+def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
             return {str(name): plain(item) for name, item in value.items()}
@@ -189,6 +195,11 @@ def _as_json(result: gpdm.Results) -> str:
 
     names = ("model", "G", "N", "T", "nobs", "ssr", "objective", "converged", "cov_type", "IC")
     found = {name: getattr(result, name) for name in (*names, "misplaced", "notes")}
+    with contextlib.suppress(InputError):
+        found["rsquared"] = result.rsquared
+        found["rsquared_within"] = result.rsquared_within
+    if tests:
+        found["tests"] = [{"hypothesis": test.hypothesis} | test._asdict() for test in tests]
     found["unclassified"] = result.unclassified.tolist()
     found |= {"search": result.search._asdict(), "coefficients": result.tidy().to_dict("records")}
     found |= {name: getattr(result, name).to_dict() for name in result.pure_fit.labelled}
@@ -207,12 +218,13 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
     if given["bootstrap"] < 0 or given["bootstrap"] == 1:
         raise InputError("--bootstrap needs at least 2 replications.")
     if given["command"] == "demo":
-        states, index = gpdm.datasets.munnell(), ("state", "year")
+        states, index = gpdm.datasets.castle(), ("state", "year")
         model: gpdm.Model = gpdm.GroupedFixedEffects.from_formula(
             DEMO,
             states,
             index,
-            G=range(1, 7),
+            G=range(1, 6),
+            min_group_size=5,
             heterogeneous_beta=False,
             progress=not given["quiet"],
         )
@@ -226,13 +238,20 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
     asked = {"use_bootstrap": True, "n_boot": given["bootstrap"]} if given["bootstrap"] else {}
     errors = {name: given.get(name) for name in ("cov_type", "clusters", "bandwidth")}
     result = model.fit(**errors, **asked)
-    if given["command"] == "demo" and not given["json"]:
-        print("Growth of output in 48 US states, 1971 to 1986. Data: Munnell (1990).\n")
-    print(_as_json(result) if given["json"] else result.summary(), flush=True)
+    names, labels = given["names"], dict(given["label"] or ())
+    if given["command"] == "demo":
+        names, labels = names or DEMO_NAMES, DEMO_LABELS | labels
+        if not given["json"]:
+            print("Larceny in 50 US states, 2000 to 2010. Data: Cheng and Hoekstra (2013).\n")
+    result = result.name_groups(names) if names else result
+    tests = [result.wald_test(text) for text in given["test"] or ()]
+    print(_as_json(result, tests) if given["json"] else result.summary(), flush=True)
+    for test in () if given["json"] else tests:
+        print(test)
     if given["out"]:
         os.environ.setdefault("MPLBACKEND", "Agg")
         result.save(given["out"] / "results.gpdm")
-        print(f"Wrote {result.report(given['out'])}", file=sys.stderr)
+        print(f"Wrote {result.report(given['out'], given['stars'], labels)}", file=sys.stderr)
     return result
 
 

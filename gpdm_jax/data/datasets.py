@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["munnell"]
+__all__ = ["castle", "munnell"]
 
 
 def munnell() -> pd.DataFrame:
@@ -17,4 +17,21 @@ def munnell() -> pd.DataFrame:
     public investment", New England Economic Review, 1990), as distributed with linearmodels.
     """
     with (resources.files("gpdm_jax.data") / "munnell.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def castle() -> pd.DataFrame:
+    """Crime and castle-doctrine laws in the 50 US states, 2000 to 2010.
+
+    Columns: ``state``, ``year``, the Census ``region``; ``law``, which is 1 once a state has
+    widened the right to use lethal force in self-defence, as 21 did; ``homicide``, ``robbery``,
+    ``assault``, ``burglary``, ``larceny`` and ``vehicle_theft``, each per 100,000 residents;
+    ``unemployment`` and ``poverty``, in percent; and ``population``, one weight for each state.
+
+    Cheng and Hoekstra ("Does strengthening self-defense law deter crime or escalate violence?",
+    Journal of Human Resources, 2013) compiled the figures, with crime from the FBI's Uniform Crime
+    Reports. They are taken from Nick Huntington-Klein's package causaldata 0.1.5 (MIT licence),
+    rounded, and with names and regions in place of the states' numbers.
+    """
+    with (resources.files("gpdm_jax.data") / "castle.csv").open("rb") as file:
         return pd.read_csv(file)

@@ -2,7 +2,8 @@
 
 import base64
 import html
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,29 @@ import pandas as pd
 
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.report.escaping import csv_text
+from gpdm_jax.report.journal import Table
 from gpdm_jax.report.summary import Summary
 
+# Each figure's title, and what a reader must know of it.
 CAPTIONS = {
-    "slopes": "Slopes",
-    "paths": "Time effects by group",
-    "means": "The outcome by group",
-    "selection": "The choice among candidates",
-    "lambda_path": "Unit slopes as the penalty grows",
-    "membership": "How certain each unit's group is",
+    "paths": (
+        "The groups' paths",
+        "Each group's fitted outcome with its regressors held at their means. The 95% bands take"
+        " the groups as known.",
+    ),
+    "slopes": ("Slopes", "With the standard errors of the table."),
+    "by_G": (
+        "Slopes against the number of groups",
+        "One point for each group, larger for a larger group. Grey intervals take the groups as"
+        " known, and are too narrow where groups overlap.",
+    ),
+    "means": ("The outcome by group", "Raw means. The 95% bands take the groups as known."),
+    "selection": ("The choice among candidates", "Lower is better. The ring marks the choice."),
+    "lambda_path": ("Unit slopes as the penalty grows", "The dashed line marks the choice."),
+    "membership": (
+        "How certain each unit's group is",
+        "The share of bootstrap replications that put the unit in each group.",
+    ),
 }
 MEMBERS_LISTED = 300
 STYLE = """
@@ -32,13 +47,23 @@ table { border-collapse: collapse; width: 100%; margin: 1rem 0; border-block: 2p
 th, td { padding: .15rem .6rem; text-align: right; } thead { border-bottom: 1px solid #222; }
 .note { border-left: 3px solid #D55E00; padding-left: .7rem; }
 .wide { overflow-x: auto; font-size: .75rem; }
+.small { font-size: .8rem; color: #444; } tfoot { border-top: 1px solid #222; }
+details { margin: 1rem 0; } summary { cursor: pointer; } .gpdm { overflow-x: auto; }
 img { width: 100%; max-width: 44rem; }
 """
+
+
+def _shown(table: pd.DataFrame) -> str:
+    table = table.astype(object).where(table.notna(), "")
+    text = table.to_html(index=False, border=0, float_format="{:.5g}".format)
+    return f'<div class="wide">{text}</div>'
 
 
 def write_report(
     directory: Path,
     summary: Summary,
+    journal: Table,
+    tests: Sequence[str],
     tables: Mapping[str, pd.DataFrame | None],
     figures: Mapping[str, Callable[[], Any]],
 ) -> Path:
@@ -46,12 +71,18 @@ def write_report(
     directory.mkdir(parents=True, exist_ok=True)
     (directory / "summary.txt").write_text(summary.as_text() + "\n", encoding="utf-8")
     (directory / "summary.tex").write_text(summary.as_latex() + "\n", encoding="utf-8")
+    (directory / "table.tex").write_text(journal.as_latex() + "\n", encoding="utf-8")
     for name, table in tables.items():
         if table is not None:
             (directory / f"{name}.csv").write_bytes(csv_text(table).encode())
 
     title = html.escape(summary.title)
-    body = [f"<h1>{title}</h1>", summary.as_html(MEMBERS_LISTED)]
+    body = [f"<h1>{title}</h1>"]
+    body += [f'<p class="note">{html.escape(note)}</p>' for note in summary.notes]
+    body += ["<h2>Estimates</h2>", journal.as_html()]
+    if (long_run := tables.get("long_run")) is not None:
+        body += ["<h2>Long-run effects</h2>", _shown(long_run)]
+    body += ["<h2>Tests</h2>"] * bool(tests) + [f"<p>{html.escape(test)}</p>" for test in tests]
     for name, draw in figures.items():
         try:
             figure = np.ravel(draw())[0].figure
@@ -61,11 +92,12 @@ def write_report(
         figure.savefig(image := directory / f"{name}.png", dpi=200)
         plt.close(figure)
         source = f"data:image/png;base64,{base64.b64encode(image.read_bytes()).decode()}"
-        caption = html.escape(CAPTIONS[name])
+        caption, note = map(html.escape, CAPTIONS[name])
         body.append(f'<h2>{caption}</h2>\n<img alt="{caption}" src="{source}">')
-        if (table := tables.get(name)) is not None:
-            shown = table.to_html(index=False, border=0, float_format="{:.6g}".format)
-            body.append(f'<div class="wide">{shown}</div>')
+        body.append(f'<p class="small">{note}</p>')
+        if name == "selection" and (table := tables.get(name)) is not None:
+            body.append(f"<details><summary>Every candidate</summary>{_shown(table)}</details>")
+    body += ["<h2>The fit in full</h2>", replace(summary, notes=()).as_html(MEMBERS_LISTED)]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     page = directory / "report.html"
     page.write_text(

@@ -1,6 +1,7 @@
 """Plots of tidy tables. Each returns its matplotlib axes."""
 
-from collections.abc import Collection
+import textwrap
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,18 @@ import pandas as pd
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.report import style
 from gpdm_jax.report.escaping import plot_text
+from gpdm_jax.report.names import readable
 
 MOST_TERMS = 30
 # Above this many points, markers would hide a line.
 MOST_MARKERS = 25
+# Units that never change their group are shown only to make up so many bars.
+LEAST_BARS = 10
+CUT_OFF = "Interval is cut off"
+Labels = Mapping[str, str] | None
 
 
-def slopes(table: pd.DataFrame, level: float, ax: Any = None, terms: Any = None) -> Any:
-    """Slopes with their intervals, or with bands where they vary by quantile or time."""
+def _terms(table: pd.DataFrame, terms: Any) -> list[str]:
     names = list(table["term"].unique())
     if not names:
         raise InputError("The model has no regressors. Plot its groups with plot_paths().")
@@ -24,12 +29,19 @@ def slopes(table: pd.DataFrame, level: float, ax: Any = None, terms: Any = None)
         terms = [terms] if isinstance(terms, str) else list(terms)
         for term in terms:
             check_choice("term", term, names)
-    names = terms or names
-    if len(names) > MOST_TERMS and terms is None:
+    if len(names) > MOST_TERMS and not terms:
         raise InputError(f"{len(names)} terms are too many for one plot. Choose some with terms=.")
+    return terms or names
+
+
+def slopes(
+    table: pd.DataFrame, level: float, ax: Any, terms: Any, groups: Sequence[str], labels: Labels
+) -> Any:
+    """Slopes with their intervals, or with bands where they vary by quantile or time."""
+    names = _terms(table, terms)
     along = next((name for name in ("quantile", "time", "unit") if name in table), None)
     if along is None:
-        return _intervals(table[table["term"].isin(names)], names, level, ax)
+        return _intervals(table[table["term"].isin(names)], names, level, ax, groups, labels)
     panels = style.axes(ax, len(names))
     for panel, name in zip(panels, names, strict=True):
         rows = table[table["term"] == name]
@@ -37,28 +49,88 @@ def slopes(table: pd.DataFrame, level: float, ax: Any = None, terms: Any = None)
             rows = rows.drop(columns="time").merge(
                 table["time"].dropna().drop_duplicates(), "cross"
             )
-        _ranked(panel, rows) if along == "unit" else _bands(panel, rows, along)
-        panel.set_title(plot_text(name), fontsize="medium")
+        _ranked(panel, rows) if along == "unit" else _bands(panel, rows, along, groups)
+        panel.set_title(plot_text(readable(name, labels)), fontsize="medium")
         panel.set_xlabel("Units, by their slope" if along == "unit" else along.capitalize())
     panels[0].set_ylabel(f"Slope, with {100 * level:g}% interval")
-    style.legend(panels[min(len(names), 2 if len(names) == 4 else 3) - 1])
+    style.shared_legend(panels)
     return panels[0] if len(panels) == 1 else panels
 
 
-def _intervals(table: pd.DataFrame, names: list[str], level: float, ax: Any) -> Any:
-    groups = list(table.groupby("group", dropna=False))
-    ax = style.axes(ax, height=min(1.2 + len(names) * (0.3 + 0.16 * len(groups)), 14))[0]
+def _intervals(
+    table: pd.DataFrame,
+    names: list[str],
+    level: float,
+    ax: Any,
+    entries: Sequence[str],
+    labels: Labels,
+) -> Any:
+    height = min(1.2 + 0.3 * len(names) + 0.16 * len(table), 14)
+    ax = style.axes(ax, height=height)[0]
     ax.axvline(0, color="#999999", linewidth=0.8, zorder=0)
-    for k, (group, rows) in enumerate(groups):
-        offset = 0.7 * ((k + 0.5) / len(groups) - 0.5)
-        y = np.array([names.index(term) for term in rows["term"]]) + offset
-        ax.hlines(y, rows["conf_low"], rows["conf_high"], style.colour(group), linewidth=1.4)
-        ax.plot(rows["estimate"], y, linestyle="", markersize=5, **style.look(group))
-    ax.set_yticks(range(len(names)), map(plot_text, names))
+    by_term = table.groupby("term")["term"]
+    offset = 0.7 * ((by_term.cumcount() + 0.5) / by_term.transform("size") - 0.5)
+    table = table.assign(y=table["term"].map(names.index) + offset)
+    for group, rows in table.groupby("group", dropna=False):
+        ax.hlines(
+            rows["y"], rows["conf_low"], rows["conf_high"], style.colour(group), linewidth=1.4
+        )
+        look = style.look(group, entries)
+        ax.plot(rows["estimate"], rows["y"], linestyle="", markersize=5, **look)
+    _keep_in_view(ax, table, table["y"], vertical=False, including=0)
+    ax.set_yticks(range(len(names)), [plot_text(readable(name, labels)) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(f"Slope, with {100 * level:g}% interval")
     style.legend(ax)
     return ax
+
+
+def _keep_in_view(
+    ax: Any, table: pd.DataFrame, along: pd.Series, vertical: bool = True, including: Any = None
+) -> None:
+    """Let a tiny group's interval run off the axes, marked, rather than flatten all the rest."""
+    usual = np.nan_to_num((table["conf_high"] - table["estimate"]).median())
+    shown = pd.concat([table["estimate"], pd.Series([including], dtype=float)])
+    low, high = shown.min(), shown.max()
+    if not (reach := max(4 * usual, 0.6 * (high - low))) > 0:
+        return
+    limits = np.clip(ax.get_ylim() if vertical else ax.get_xlim(), low - reach, high + reach)
+    (ax.set_ylim if vertical else ax.set_xlim)(limits)
+    beyond = (table["conf_low"] < limits[0], table["conf_high"] > limits[1])
+    for edge, cut, marker in zip(limits, beyond, "v^" if vertical else "<>", strict=True):
+        if cut.any():
+            place = (along[cut], np.full(cut.sum(), edge))[:: 1 if vertical else -1]
+            colours = [style.colour(group) for group in table["group"][cut]]
+            look = {"marker": marker, "facecolors": "white", "edgecolors": colours, "zorder": 4}
+            ax.scatter(*place, s=22, clip_on=False, label=CUT_OFF, **look)
+
+
+def by_G(
+    table: pd.DataFrame, chosen: int, level: float, ax: Any, terms: Any, labels: Labels
+) -> Any:
+    """For each term, the slopes at each G. A point's area grows with its group's ``share``."""
+    names = _terms(table, terms)
+    panels = style.axes(ax, len(names))
+    for panel, name in zip(panels, names, strict=True):
+        rows = table[table["term"] == name]
+        by_count = rows.groupby("G")["G"]
+        offset = 0.6 * ((by_count.cumcount() + 0.5) / by_count.transform("size") - 0.5)
+        x, best = rows["G"] + offset, rows["G"] == chosen
+        # Groups are not the same from one G to the next, so only the chosen ones have colours.
+        colours = [
+            style.colour(g) if b else "#8A8A8A" for g, b in zip(rows["group"], best, strict=True)
+        ]
+        panel.axvspan(chosen - 0.45, chosen + 0.45, color="#EEEEEE", zorder=0, label="Chosen G")
+        panel.axhline(0, color="#999999", linewidth=0.8, zorder=1)
+        panel.vlines(x, rows["conf_low"], rows["conf_high"], colours, linewidth=1.1)
+        panel.scatter(x, rows["estimate"], 6 + 40 * rows["share"], colours, zorder=3)
+        _keep_in_view(panel, rows.assign(group=rows["group"].where(best)), x, including=0)
+        panel.set_xticks(counts := rows["G"].unique()[:: 1 + rows["G"].nunique() // 11], counts)
+        panel.set_title(plot_text(readable(name, labels)), fontsize="medium")
+        panel.set_xlabel("Number of groups")
+    panels[0].set_ylabel(f"Slope, with {100 * level:g}% interval")
+    style.shared_legend(panels)
+    return panels[0] if len(panels) == 1 else panels
 
 
 def _ranked(ax: Any, rows: pd.DataFrame) -> None:
@@ -67,25 +139,21 @@ def _ranked(ax: Any, rows: pd.DataFrame) -> None:
     ax.plot(rank, rows["estimate"], ".", color=style.INK, markersize=3)
 
 
-def _bands(ax: Any, table: pd.DataFrame, along: str) -> None:
+def _bands(ax: Any, table: pd.DataFrame, along: str, names: Sequence[str]) -> None:
     table = table.assign(position=style.positions(ax, table[along]))
     for group, rows in table.sort_values("position").groupby("group", dropna=False):
-        look = style.look(group) | ({} if len(rows) <= MOST_MARKERS else {"marker": ""})
+        look = style.look(group, names) | ({} if len(rows) <= MOST_MARKERS else {"marker": ""})
         limits = rows["conf_low"], rows["conf_high"]
         ax.fill_between(rows["position"], *limits, color=look["color"], alpha=0.18, linewidth=0)
         ax.plot(rows["position"], rows["estimate"], linewidth=1.4, markersize=3.5, **look)
-    # The band of a tiny group runs off the axes rather than flattening every line.
-    usual = np.nan_to_num((table["conf_high"] - table["estimate"]).median())
-    low, high = table["estimate"].min(), table["estimate"].max()
-    if (reach := max(2 * usual, 0.6 * (high - low))) > 0:
-        ax.set_ylim(np.clip(ax.get_ylim(), low - reach, high + reach))
+    _keep_in_view(ax, table, table["position"])
 
 
-def paths(table: pd.DataFrame, period: Any, label: str, ax: Any = None) -> Any:
+def paths(table: pd.DataFrame, period: Any, label: str, ax: Any, names: Sequence[str]) -> Any:
     """One line over time for each group, with its band."""
     ax = style.axes(ax)[0]
-    _bands(ax, table, "time")
-    ax.set(xlabel=plot_text(period), ylabel=plot_text(label))
+    _bands(ax, table, "time", names)
+    ax.set(xlabel=plot_text(period), ylabel=textwrap.fill(plot_text(label), 48))
     style.legend(ax)
     return ax
 
@@ -115,7 +183,11 @@ def selection(
     )
     if values.dtype.kind == "f" and 0 < 30 * (least := values[values > 0].min()) < values.max():
         ax.set_xscale("log") if values.min() > 0 else ax.set_xscale("symlog", linthresh=least)
-    title = measure.upper() if measure.endswith("ic") else f"Criterion ({measure})"
+    title = (
+        measure.upper()
+        if measure.endswith("ic")
+        else f"{measure.replace('_', ' ').capitalize()} criterion"
+    )
     ax.set(
         xlabel="Number of groups" if first == "G" else first,
         ylabel="Criterion" if measure == "criterion" else title,
@@ -124,24 +196,28 @@ def selection(
     return ax
 
 
-def membership(shares: pd.DataFrame, groups: pd.Series, most: int, ax: Any = None) -> Any:
+def membership(
+    shares: pd.DataFrame, groups: pd.Series, most: int, ax: Any, names: Sequence[str]
+) -> Any:
     """Stacked bars of each unit's shares, for the units least often in their own group."""
     own = shares.to_numpy()[np.arange(len(shares)), groups]
-    shown = np.argsort(own, kind="stable")[:most]
+    shown = np.argsort(own, kind="stable")[: min(most, max(np.sum(own < 1), LEAST_BARS))]
     shown = shown[np.lexsort((-own[shown], groups.to_numpy()[shown]))]
     ax, left = style.axes(ax, height=1.2 + 0.17 * len(shown))[0], np.zeros(len(shown))
     for group, column in shares.iloc[shown].items():
-        look = {"color": style.colour(group), "label": f"Group {group}"}
+        look = {"color": style.colour(group), "label": style.entry(group, names)}
         ax.barh(range(len(shown)), column, 0.8, left, **look)
         left = left + column.to_numpy()
-    labels = [f"{plot_text(unit)} ({g})" for unit, g in groups.iloc[shown].items()]
+    labels = [plot_text(unit) for unit in groups.index[shown]]
     ax.set_yticks(range(len(shown)), labels, fontsize="x-small")
+    for label, group in zip(ax.get_yticklabels(), groups.iloc[shown], strict=True):
+        label.set_color(style.colour(group))
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel="Share of bootstrap replications")
     part = (
         f"The {len(shown)} least certain of {len(shares):,} units"
         if len(shown) < len(own)
         else "Units"
     )
-    ax.set_ylabel(f"{part} (fitted group)")
+    ax.set_ylabel(f"{part},\nin their fitted group's colour")
     style.legend(ax)
     return ax

@@ -1,5 +1,7 @@
 """The look of the plots: one colour and marker a group, on quiet axes."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -25,14 +27,19 @@ def colour(group: Any) -> str:
     return INK if pd.isna(group) else COLOURS[int(group) % len(COLOURS)]
 
 
-def look(group: Any) -> dict[str, Any]:
+def entry(group: Any, names: Sequence[str]) -> str:
+    """A group's text in a legend."""
+    return textwrap.fill(plot_text(names[int(group)]), 26)
+
+
+def look(group: Any, names: Sequence[str]) -> dict[str, Any]:
     """A group's colour, marker and legend entry."""
     if pd.isna(group):
         return {"color": INK, "marker": "o", "label": "Common"}
     return {
         "color": colour(group),
         "marker": MARKERS[int(group) % len(MARKERS)],
-        "label": f"Group {group}",
+        "label": entry(group, names),
     }
 
 
@@ -41,7 +48,9 @@ def axes(ax: Any, count: int = 1, height: float | None = None) -> np.ndarray:
     if ax is None:
         columns = 1 if count == 1 else 2 if count in (2, 4) else 3
         rows = -(-count // columns)
-        size = (SIZE[0], height or SIZE[1]) if count == 1 else (3.0 * columns + 1, 2.5 * rows + 0.3)
+        size = (
+            (SIZE[0], height or SIZE[1]) if count == 1 else (2.6 * columns + 1.2, 2.5 * rows + 0.8)
+        )
         ax = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[
             1
         ].ravel()
@@ -56,12 +65,30 @@ def axes(ax: Any, count: int = 1, height: float | None = None) -> np.ndarray:
     return found[:count]
 
 
-def legend(ax: Any, **options: Any) -> None:
+def legend(ax: Any, others: Any = ()) -> None:
     """A legend beside the axes, where it hides nothing, if there is more than one entry."""
-    count = len(ax.get_legend_handles_labels()[1])
-    if count > 1:
+    shown: dict[str, Any] = {}
+    for each in (ax, *others):
+        handles, labels = each.get_legend_handles_labels()
+        shown |= zip(labels, handles, strict=True)
+    if (count := len(shown)) > 1:
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "ncols": 1 + count // 14}
-        ax.legend(frameon=False, fontsize="small", **place, **options)
+        # Entries that only other panels have come from those.
+        ax.legend(shown.values(), shown.keys(), frameon=False, fontsize="small", **place)
+
+
+def shared_legend(panels: np.ndarray) -> None:
+    """One legend for all panels, beside the figure if that has room for it."""
+    if len(panels) == 1 or panels[0].figure.get_layout_engine() is None:
+        legend(panels[min(len(panels), 2 if len(panels) == 4 else 3) - 1], panels)
+        return
+    shown: dict[str, Any] = {}
+    for panel in panels:
+        handles, labels = panel.get_legend_handles_labels()
+        shown |= zip(labels, handles, strict=True)
+    if len(shown) > 1:
+        place = {"loc": "outside lower center", "ncols": min(len(shown), 4), "frameon": False}
+        panels[0].figure.legend(shown.values(), shown.keys(), fontsize="small", **place)
 
 
 def positions(ax: Any, values: pd.Series) -> np.ndarray:

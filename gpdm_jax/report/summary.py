@@ -2,9 +2,8 @@
 
 import html
 import math
-import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -12,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.report.escaping import csv_text, latex, printable
+from gpdm_jax.report.escaping import csv_text, printable
+from gpdm_jax.report.journal import Table
 
 WIDTH = 78
 MOST_ROWS = 120
@@ -30,6 +30,15 @@ def number(value: float, decimals: int = 4) -> str:
     return f"{value:.{decimals}f}" if plain else f"{value:.2e}"
 
 
+def few_periods(table: pd.DataFrame) -> pd.DataFrame:
+    """A tidy table with slopes that vary over time in their first, middle and last period only."""
+    if "time" not in table or table["time"].nunique() <= PERIODS_SHOWN:
+        return table
+    series = table.groupby(["group", "term"], dropna=False, sort=False)["time"]
+    place, last = series.cumcount(), series.transform("size") - 1
+    return table[(place == 0) | (place == last // 2) | (place == last)]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary:
     """A fit's facts, slopes, groups and notes. ``str`` gives the text."""
@@ -40,14 +49,12 @@ class Summary:
     level: float
     members: Mapping[str, Sequence[Any]]
     notes: Sequence[str]
+    headings: Sequence[str]
+    journal: Callable[..., Table]
 
     def _slopes(self) -> tuple[list[str], list[tuple[str, list[list[str]]]], list[str]]:
         """The column heads, the rows under each heading, and notes on the rows left out."""
-        table, notes = self.table, []
-        if "time" in table and table["time"].nunique() > PERIODS_SHOWN:
-            series = table.groupby(["group", "term"], dropna=False, sort=False)["time"]
-            place, last = series.cumcount(), series.transform("size") - 1
-            table = table[(place == 0) | (place == last // 2) | (place == last)]
+        table, notes = few_periods(self.table), []
         if len(table) > MOST_ROWS:
             table = table.iloc[:MOST_ROWS]
         if len(table) < len(self.table):
@@ -57,11 +64,11 @@ class Summary:
         heads = ["", *extra, "coef", "std err", "t", "P>|t|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]
         blocks: dict[str, list[list[str]]] = {}
         for row in table.to_dict("records"):
-            heading = "Common slopes" if pd.isna(row["group"]) else f"Group {row['group']}"
+            heading = "Common slopes" if pd.isna(row["group"]) else self.headings[row["group"]]
             blocks.setdefault(str(row.get("unit", heading)), []).append(
                 [
                     str(row["term"]),
-                    *(_label(row[name]) for name in extra),
+                    *(label_text(row[name]) for name in extra),
                     *(number(row[name]) for name in ("estimate", "std_error")),
                     *(_fixed(row[name]) for name in ("statistic", "p_value")),
                     *(number(row[name]) for name in ("conf_low", "conf_high")),
@@ -148,31 +155,9 @@ class Summary:
         # Notebooks would typeset what stands between two dollar signs.
         return "\n".join([*parts, "</div>"]).replace("$", "<span>$</span>")
 
-    def as_latex(self) -> str:
-        """A ``table`` environment, which needs the booktabs package."""
-        heads, blocks, notes = self._slopes()
-        span = len(heads)
-
-        def row(cells: Sequence[str]) -> str:
-            typeset = (re.sub(r"^-(?=\d)", "$-$", latex(cell)) for cell in cells[1:])
-            return " & ".join([latex(cells[0]), *typeset]) + r" \\"
-
-        lines = [r"\begin{table}", r"\centering", rf"\caption{{{latex(self.title)}}}"]
-        lines += [
-            rf"\begin{{tabular}}{{l{'r' * (span - 1)}}}",
-            r"\toprule",
-            row(heads),
-            r"\midrule",
-        ]
-        for heading, block in blocks:
-            lines.append(rf"\multicolumn{{{span}}}{{l}}{{\textit{{{latex(heading)}}}}} \\")
-            lines += [rf"\quad {row(cells)}" for cells in block]
-        lines.append(r"\midrule")
-        for name, value in self.facts.items():
-            lines.append(rf"{latex(name)} & \multicolumn{{{span - 1}}}{{r}}{{{latex(value)}}} \\")
-        lines += [r"\bottomrule", r"\end{tabular}"]
-        lines += [rf"\par{{\footnotesize {latex(note)}}}" for note in (*self.notes, *notes)]
-        return "\n".join([*lines, r"\end{table}"])
+    def as_latex(self, stars: bool = False, *, label: str | None = None, **options: Any) -> str:
+        """A journal's table, which needs the booktabs package. See `Results.table` for options."""
+        return self.journal(stars, **options).as_latex(label)
 
     def as_csv(self) -> str:
         """The slopes as CSV, safe to open in a spreadsheet."""
@@ -188,7 +173,8 @@ def _fixed(value: float) -> str:
     return "." if np.isnan(value) else f"{value:.3f}" if abs(value) < 1e5 else f"{value:.1e}"
 
 
-def _label(value: Any) -> str:
+def label_text(value: Any) -> str:
+    """A period or a quantile, as short as it can be."""
     if pd.isna(value):
         return ""
     if isinstance(value, pd.Timestamp) and value == value.normalize():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import ConvergenceWarning, GpdmWarning, InputError, listing
 
 __all__ = ["GroupExplanation", "crosstab", "explain_groups"]
@@ -46,6 +47,7 @@ class GroupExplanation:
     converged: bool
     level: float
     _table: pd.DataFrame = field(kw_only=True)
+    _names: dict[Hashable, str] = field(kw_only=True, default_factory=dict)
 
     def tidy(self) -> pd.DataFrame:
         """One row for each term in the log odds of each group against the base."""
@@ -63,14 +65,16 @@ class GroupExplanation:
         return float(scipy.special.chdtrc(slopes, max(2 * (self.loglik - self.null_loglik), 0)))
 
     def __repr__(self) -> str:
+        base = self._names.get(self.base, f"group {self.base}")
+        table = self._table.assign(group=[self._names.get(g, g) for g in self._table["group"]])
         lines = [
-            f"Multinomial logit of group membership, against group {self.base}",
+            f"Multinomial logit of group membership, against {base}",
             f"{self.nobs} units, log-likelihood {self.loglik:.3f}, pseudo R2 {self.pseudo_r2:.3f}, "
             f"likelihood ratio p = {self.p_value:.3g}",
             "",
-            self._table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"),
+            table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"),
             "",
-            f"Intervals are at {100 * self.level:g}%. Errors take the groups as known.",
+            f"Intervals are at {100 * self.level:g}%. Standard errors take the groups as known.",
         ]
         return "\n".join(lines + [note for note, _ in _notes(self)])
 
@@ -139,6 +143,19 @@ def explain_groups(
     for note, category in _notes(result):
         warnings.warn(note, category, stacklevel=2)
     return result
+
+
+def unit_values(data: Dataset, name: str, how: str) -> pd.Series:
+    """A column by unit: its value, or if it varies over time its "mean" or "first" value."""
+    rows = data.used_rows()
+    order = np.argsort(rows.period, kind="stable")
+    column = data.variable(name).iloc[order].reset_index(drop=True)
+    by_unit = column.groupby(rows.unit[order])
+    if (by_unit.nunique() <= 1).all():
+        return by_unit.first().set_axis(data.units).rename(name)
+    if how == "mean" and not pd.api.types.is_numeric_dtype(column):
+        raise InputError(f'{name!r} changes within units and has no mean. Set how="first".')
+    return by_unit.agg(how).set_axis(data.units).rename(f"{name} ({how})")
 
 
 def crosstab(a: pd.Series, b: pd.Series) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.method import Method
-from gpdm_jax.results import doubt, identification, tables
+from gpdm_jax.results import doubt, identification, tables, variation
 from gpdm_jax.results.resampling import Resampled
 
 
@@ -101,6 +101,19 @@ class Fitted:
         """The sum of squared residuals."""
         return float(self._estimate.fit.ssr)
 
+    @cached_property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance that the fit explains, effects included."""
+        return variation.rsquared(self._method, self._estimate, within=False)
+
+    @cached_property
+    def rsquared_within(self) -> float:
+        """The share that the regressors explain of what the model's effects alone leave.
+
+        Those effects are fitted to the outcome with the groups, and any factors, as estimated.
+        """
+        return variation.rsquared(self._method, self._estimate, within=True)
+
     @property
     def objective(self) -> float:
         """The value that the estimator minimises, with any penalty."""
@@ -113,12 +126,12 @@ class Fitted:
 
     @property
     def cov_type(self) -> str:
-        """Where the errors come from: an analytical ``cov_type`` or "bootstrap", never "auto"."""
+        """The kind of standard error in use: an analytical one or "bootstrap", never "auto"."""
         return "bootstrap" if self._boot else self._errors.cov_type
 
     @property
     def search(self) -> SearchReport:
-        """``n_starts`` descents ran in ``rounds`` batches; ``n_best`` origins reached the best."""
+        """The search's starts (``n_starts``), and how many independent ones agree (``n_best``)."""
         return SearchReport._make(int(count) for count in self._estimate.fit.search)
 
     @property
@@ -130,6 +143,26 @@ class Fitted:
     def groups(self) -> pd.Series:
         """Each unit's group from 0, by unit label. That of an `unclassified` unit is arbitrary."""
         return self._by_unit(self._estimate.fit.groups.astype(int), "group")
+
+    @property
+    def group_names(self) -> list[str]:
+        """What tables and figures call each group: its given name, its known label or a number."""
+        labels = self._names or self._estimate.settings.get("group_labels") or range(self.G)
+        # A label that is a number must not pass for the group's own number.
+        return [
+            label if isinstance(label, str) else f"Group {g}" + f" = {label}" * (label != g)
+            for g, label in enumerate(labels)
+        ]
+
+    @property
+    def _given_names(self) -> list[str] | None:
+        names = self.group_names
+        return None if names == [f"Group {g}" for g in range(self.G)] else names
+
+    @property
+    def _effects_text(self) -> str:
+        effects = (*self._method.effect_names(self._estimate), *self._estimate.data.absorbed_names)
+        return ", ".join(effects) or "none"
 
     @property
     def unclassified(self) -> pd.Index:
@@ -170,7 +203,7 @@ class Fitted:
         raise AttributeError(f"Results has no {name!r}." + f" {hint}" * near)
 
     def tidy(self, level: float = 0.95, interval: str = "normal") -> pd.DataFrame:
-        """One row a slope, with its error, t statistic, p-value and confidence limits.
+        """One row a slope, with its standard error, t statistic, p-value and confidence limits.
 
         Args:
             level: The confidence level.

@@ -16,13 +16,38 @@ from gpdm_jax.results import tables
 from gpdm_jax.results.resampling import Resampled
 
 
-class WaldTest(NamedTuple):
-    """A Wald statistic in its F form, with Hotelling's allowance for an estimated covariance."""
+def verdict(hypothesis: str, statistic: str, p_value: float) -> str:
+    """A test's outcome as a sentence."""
+    p = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+    said = "reject" if p_value < 0.05 else "do not reject"
+    return f"At the 5% level the data {said} that {hypothesis} ({statistic}, {p})."
 
+
+class _Wald(NamedTuple):
     statistic: float
     df: int
     df_denominator: float
     p_value: float
+
+
+class WaldTest(_Wald):
+    """A Wald statistic in its F form, with Hotelling's allowance for an estimated covariance.
+
+    It has ``statistic``, ``df``, ``df_denominator`` and ``p_value``, and prints as a sentence.
+    """
+
+    hypothesis = "the restrictions hold"
+    remark = ""
+
+    def about(self, hypothesis: str, remark: str = "") -> "WaldTest":
+        """The same test, with the words that it prints."""
+        test = WaldTest(*self)
+        test.hypothesis, test.remark = hypothesis, remark
+        return test
+
+    def __repr__(self) -> str:
+        found = f"F({self.df}, {round(self.df_denominator, 1):g}) = {self.statistic:.2f}"
+        return f"{verdict(self.hypothesis, found, self.p_value)} {self.remark}".strip()
 
 
 class _Linearised(NamedTuple):
@@ -36,7 +61,7 @@ def _check_function(function: Callable, beta: np.ndarray) -> None:
     if not beta.size:
         raise InputError("The model has no slopes.")
     if not callable(function):
-        raise InputError("Give a function of the slopes, such as lambda b: b[0, 0] - b[0, 1].")
+        raise InputError('Give slopes by name, as in "x[0] - x[1]", or a function of their array.')
     # JAX would take the nearest slope for an index past the end. NumPy raises.
     try:
         with np.errstate(all="ignore"):

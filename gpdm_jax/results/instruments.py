@@ -15,6 +15,7 @@ from gpdm_jax.exceptions import InputError
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Errors, Estimate
 from gpdm_jax.methods.method import Method
+from gpdm_jax.results.hypotheses import verdict
 from gpdm_jax.runtime.compiled import run
 
 # Staiger and Stock's (1997) rule of thumb.
@@ -27,6 +28,10 @@ class OveridentificationTest(NamedTuple):
     statistic: float
     df: int
     p_value: float
+
+    def __repr__(self) -> str:
+        found = f"J({self.df}) = {self.statistic:.2f}"
+        return verdict("the instruments agree with each other", found, self.p_value)
 
 
 def _design(

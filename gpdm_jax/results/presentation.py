@@ -1,7 +1,8 @@
 """The part of `Results` that hands its tables to summaries, plots and reports."""
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,12 +14,18 @@ import pandas as pd
 from gpdm_jax.core.checks import whole
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.methods.cautions import Caution, Kind, ranked
+from gpdm_jax.report.journal import Table
+from gpdm_jax.report.names import readable
 from gpdm_jax.report.summary import Summary, number
-from gpdm_jax.results import diagnosis, doubt, instruments, notes, tables
-from gpdm_jax.results.vocabulary import Vocabulary
+from gpdm_jax.results import diagnosis, doubt, instruments, notes, publishing, tables, variation
+from gpdm_jax.results.questions import Questions
+
+Labels = Mapping[str, str] | None
+# A report runs the tests, and refits candidates that were not kept, up to this many cells.
+REPORTED_CELLS = 200_000
 
 
-class Presentation(Vocabulary):
+class Presentation(Questions):
     """Summaries and plots. matplotlib is imported when a plot is asked for."""
 
     @cached_property
@@ -79,44 +86,134 @@ class Presentation(Vocabulary):
         """
         boot = self._source(standard_errors)
         r = self if boot is self._boot else replace(self, _boot=boot)
-        members = {}
+        members, headings = {}, [f"Group {g}" for g in range(r.G)]
         if r._method.grouped:
+            pairs = zip(headings, r.group_names, strict=True)
+            headings = [n if f"{n} ".startswith(f"{h} ") else f"{h} = {n}" for h, n in pairs]
             for name in r.pure_fit.labelled:
                 labels = r._estimate.settings.get(f"{name[:-1]}_labels")
                 for g, units in r._placed(name).groupby(r._placed(name)).groups.items():
                     title = f"{name[:-1].replace('_', ' ').capitalize()} {g}"
-                    members[f"{title} = {labels[g]}" if labels else title] = units
-        table = r.tidy(confidence_level)
-        return Summary(r._method.title, _facts(r), table, confidence_level, members, r.notes)
+                    title = f"{title} = {labels[g]}" if labels else title
+                    members[headings[g] if name == "groups" else title] = units
+        parts = (r.tidy(confidence_level), confidence_level, members, r.notes, headings, r.table)
+        return Summary(r._method.title, _facts(r), *parts)
+
+    def table(
+        self,
+        stars: bool = False,
+        labels: Labels = None,
+        caption: str | None = None,
+        digits: int | None = None,
+        two_way: bool = False,
+    ) -> Table:
+        """A journal's table: a column for each group, and standard errors beneath the slopes.
+
+        It prints as text, and has ``as_latex()`` and ``as_html()``.
+
+        Args:
+            stars: Whether to mark p-values under 0.10, 0.05 and 0.01.
+            labels: Text for terms, variables or the outcome, such as ``{"law": "Castle law"}``.
+            caption: The title; by default the model's.
+            digits: Decimals; by default each row gets those that its standard errors call for.
+            two_way: Whether to set the two-way fixed-effects estimate beside the fit.
+
+        Examples:
+            >>> "Castle law" in result.table(stars=True, labels={"law": "Castle law"}).as_latex()
+            True
+        """
+        digits = None if digits is None else whole("digits", digits, 0)
+        title = "Grouped" if self._method.grouped and self.G > 1 else "Estimate"
+        fits = ({"Two-way FE": self.two_way()} if two_way else {}) | {title: self}
+        return publishing.table_of(fits, stars, labels, caption, digits)
+
+    @property
+    def _legend(self) -> list[str]:
+        """Each group's name with its size, or with its members if it has very few."""
+        placed, entries = self._placed(), []
+        for g, name in enumerate(self.group_names if self._method.grouped else ["All"]):
+            units = placed.index[placed == g]
+            few = 0 < len(units) <= notes.FEW + 1
+            entries.append(
+                f"{name} ({'; '.join(map(str, units)) if few else f'n = {len(units):,}'})"
+            )
+        return entries
+
+    def _over_time(self, table: pd.DataFrame, label: str, ax: Any, labels: Labels) -> Any:
+        from gpdm_jax.report import plots
+
+        period = readable(self._estimate.data.periods.name or "time", labels)
+        return plots.paths(table, period, label, ax, self._legend)
 
     def plot(self, ax: Any = None, level: float = 0.95) -> Any:
         """The slopes if there are regressors, and else the groups' paths."""
         return self.plot_slopes(ax, level) if len(self.tidy()) else self.plot_paths(ax, level)
 
-    def plot_slopes(self, ax: Any = None, level: float = 0.95, terms: Any = None) -> Any:
+    def plot_slopes(
+        self, ax: Any = None, level: float = 0.95, terms: Any = None, labels: Labels = None
+    ) -> Any:
         """Slopes with intervals. Those that vary by time or quantile get axes for each term."""
         from gpdm_jax.report import plots
 
-        return plots.slopes(self.tidy(level), level, ax, terms)
+        return plots.slopes(self.tidy(level), level, ax, terms, self._legend, labels)
 
-    def plot_paths(self, ax: Any = None, level: float = 0.95) -> Any:
-        """The groups' time effects, with bands."""
-        from gpdm_jax.report import plots
+    def plot_paths(self, ax: Any = None, level: float = 0.95, labels: Labels = None) -> Any:
+        """Each group's fitted outcome over time at its mean regressors, with a band.
 
-        label = f"Time effect on {self._estimate.data.outcome}"
-        return plots.paths(self.time_effects(level), self._estimate.data.periods.name, label, ax)
+        The numbers are those of `group_paths`. A model that is not linear shows `time_effects`.
+        """
+        outcome = readable(self._estimate.data.outcome, labels)
+        if not variation.is_linear(self._estimate):
+            label = f"{outcome}: time effect on the index"
+            return self._over_time(self.time_effects(level), label, ax, labels)
+        label = outcome + ", at mean regressors" * bool(self.K)
+        return self._over_time(self.group_paths(level), label, ax, labels)
 
     def plot_means(
-        self, variable: Any = None, ax: Any = None, level: float = 0.95, data: Any = None
+        self,
+        variable: Any = None,
+        ax: Any = None,
+        level: float = 0.95,
+        data: Any = None,
+        labels: Labels = None,
     ) -> Any:
-        """The groups' means of a variable over time, with bands. See `group_means`."""
-        from gpdm_jax.report import plots
-
-        dataset = self._estimate.data
+        """The groups' raw means of a variable over time, with bands. See `group_means`."""
         if self.G > 1 and not self._method.grouped:
             raise InputError(f"{self.model} has no groups to take means over.")
-        label = f"Mean {dataset.outcome if variable is None else variable}"
-        return plots.paths(self.group_means(variable, level, data), dataset.periods.name, label, ax)
+        name = readable(self._estimate.data.outcome if variable is None else variable, labels)
+        return self._over_time(self.group_means(variable, level, data), f"{name}, mean", ax, labels)
+
+    def plot_by_G(
+        self, ax: Any = None, level: float = 0.95, terms: Any = None, labels: Labels = None
+    ) -> Any:
+        """The slopes of `by_G` against the number of groups, with other settings as chosen.
+
+        Slopes that vary by quantile or time are drawn at the middle one.
+        """
+        from gpdm_jax.report import plots
+
+        if (
+            self._selection is None
+            or "G" not in self._selection
+            or self._selection["G"].nunique() < 2
+        ):
+            raise InputError("G was not chosen. Give a range, such as G=range(1, 9).")
+        table, best = self.by_G(level), self._selection[self._selection["chosen"]].iloc[0]
+        shares = []
+        for values, estimate, _ in self._candidates:
+            others = [name for name in values if name not in ("G", "lam")]
+            alike = all(np.array_equal(values[name], best[name]) for name in others)
+            groups = np.asarray(self._method.layout(estimate).labels["group"], int)
+            own = np.where(groups < 0, 1, notes.sizes_of(estimate)[groups] / self.N)
+            shares.append(own if alike else own * np.nan)
+        table = table.assign(share=np.concatenate(shares)).dropna(subset="share")
+        shown = {}
+        for along in {"quantile", "time"} & set(table):
+            if len(places := table[along].dropna().drop_duplicates().sort_values()):
+                middle = places.iloc[len(places) // 2]
+                table = table[table[along].isna() | (table[along] == middle)]
+                shown = {t: f"{readable(t, labels)}, {along} {middle}" for t in table["term"]}
+        return plots.by_G(table, self.G, level, ax, terms, shown or labels)
 
     def plot_selection(self, ax: Any = None) -> Any:
         """The criterion against G, or against whatever else was chosen."""
@@ -138,12 +235,20 @@ class Presentation(Vocabulary):
 
         if self.membership is None or not self._method.grouped:
             raise InputError("Membership needs groups and a bootstrap. Call bootstrap() first.")
-        return plots.membership(self.membership, self.groups, whole("most", most), ax)
+        shares = self.membership[~self._estimate.unclassified]
+        return plots.membership(shares, self._placed(), whole("most", most), ax, self._legend)
 
-    def report(self, directory: str | os.PathLike[str]) -> Path:
-        """Write the tables, the groups, the plots and one self-contained page, whose path it is."""
+    def report(
+        self, directory: str | os.PathLike[str], stars: bool = False, labels: Labels = None
+    ) -> Path:
+        """Write tables, figures and one self-contained page to a folder, and return that page.
+
+        ``table.tex`` sets two-way fixed effects beside the fit. ``stars`` and ``labels`` are as
+        in `table`.
+        """
         from gpdm_jax.report.folder import write_report
 
+        publishing.check_labels([self], labels)
         by_unit = pd.concat([getattr(self, name) for name in self.pure_fit.labelled], axis=1)
         by_unit = by_unit.astype("Int64")
         by_unit.loc[self._estimate.unclassified] = pd.NA
@@ -152,15 +257,31 @@ class Presentation(Vocabulary):
         found = {"coefficients": self.tidy(), "selection": self.selection}
         if self._method.grouped:
             found["groups"] = by_unit.reset_index(allow_duplicates=True)
+        small = self.N * self.T <= REPORTED_CELLS
         figures: dict[str, Callable[[], Any]] = {
-            "slopes": self.plot_slopes,
-            "paths": self.plot_paths,
-            "means": self.plot_means,
+            "paths": partial(self.plot_paths, labels=labels),
+            "slopes": partial(self.plot_slopes, labels=labels),
+            **({"by_G": partial(self.plot_by_G, labels=labels)} if small else {}),
+            "means": partial(self.plot_means, labels=labels),
             "selection": self.plot_selection,
             "lambda_path": self.plot_lambda_path,
             "membership": self.plot_membership,
         }
-        return write_report(Path(directory).expanduser(), self.summary(), found, figures)
+        # What a model does not have is left out.
+        if small and self._selection is not None:
+            found["by_G"] = _offered(self.by_G)
+        found |= {"paths": _offered(self.group_paths), "long_run": _offered(self.long_run)}
+        for name in ("groups", "coefficients", "paths", "long_run"):
+            if self._given_names and (table := found.get(name)) is not None:
+                numbers = table.loc[:, ["group"]].iloc[:, -1]
+                table["group_name"] = numbers.map(dict(enumerate(self.group_names)))
+        plain = self.G == 1 and self._effects_text in ("time, unit", "group-time, unit")
+        journal = _offered(partial(self.table, stars, labels, two_way=not plain))
+        lagged = small and variation.outcome_lags(self._estimate)
+        tests = (partial(self.test_homogeneity, None, not lagged), self.test_cross_dependence)
+        said = [str(test) for test in map(_offered, tests * small) if test is not None]
+        folder, journal = Path(directory).expanduser(), journal or self.table(stars, labels)
+        return write_report(folder, self.summary(), journal, said, found, figures)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -170,7 +291,7 @@ class Presentation(Vocabulary):
         table = self.tidy()
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
         names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
-        labels = pd.Index(tables.flat_labels(table), name="Coefficient")
+        labels = pd.Index(tables.flat_labels(table, self._given_names), name="Coefficient")
         return table[list(names)].rename(columns=names).set_axis(labels)
 
     @property
@@ -179,20 +300,20 @@ class Presentation(Vocabulary):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "Groups", "SSR"]
+        measures = ["r2", "r2_within"] * variation.is_linear(self._estimate)
+        return ["Units", "N", "Groups", "Effects", *measures, "se_type"]
 
     def __maketables_stat__(self, key: str) -> Any:
-        known: dict[str, Any] = {
-            "n": self.nobs,
-            "groups": self.G,
-            "g": self.G,
-            "units": self.N,
-            "ssr": self.ssr,
-        }
-        known |= {"se_type": self.cov_type} | {
-            name.lower(): value for name, value in self.IC.items()
-        }
-        return known.get(key.lower())
+        if name := {"r2": "R²", "r2_within": "Within R²", "ll": "Log-likelihood"}.get(key):
+            return publishing.fit_measures(self).get(name)
+        known: dict[str, Any] = {"n": self.nobs, "groups": self.G, "g": self.G, "units": self.N}
+        known |= {"ssr": self.ssr, "se_type": self.cov_type, "effects": self._effects_text}
+        return (known | {name.lower(): value for name, value in self.IC.items()}).get(key.lower())
+
+
+def _offered(call: Callable[[], Any]) -> Any:
+    with contextlib.suppress(InputError):
+        return call()
 
 
 def _facts(r: Presentation) -> dict[str, str]:
@@ -208,8 +329,7 @@ def _facts(r: Presentation) -> dict[str, str]:
         facts["Instruments"] = ", ".join(data.instrument_terms)
     if r._first_stage is not None and len(r._first_stage):
         facts["Least first-stage F"] = f"{r._first_stage['F'].min():.1f}"
-    effects = [*r._method.effect_names(r._estimate), *data.absorbed_names]
-    facts["Effects"] = ", ".join(effects) or "none"
+    facts["Effects"] = r._effects_text
     facts |= r._method.facts(r._estimate)
     if (floor := r._estimate.options.min_group_size) is not None:
         facts["Least group size"] = f"{floor:g}"

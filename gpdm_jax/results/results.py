@@ -1,7 +1,7 @@
 """What every ``fit()`` returns."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,23 +14,46 @@ from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.methods.cautions import warn
 from gpdm_jax.methods.method import unit_codes
 from gpdm_jax.methods.options import flag, real, seed_of
-from gpdm_jax.results import (
-    diagnosis,
-    equality,
-    hypotheses,
-    instruments,
-    prediction,
-    resampling,
-    storage,
-    tables,
-)
+from gpdm_jax.results import diagnosis, prediction, resampling, storage, tables
 from gpdm_jax.results.presentation import Presentation
 from gpdm_jax.runtime.machine import machine_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Results(Presentation):
-    """A fitted model. It never changes: `bootstrap` returns a new one."""
+    """A fitted model. It never changes: `bootstrap` and `name_groups` return new results.
+
+    Examples:
+        >>> result.G, result.cov_type
+        (2, 'bootstrap')
+        >>> result.tidy()["term"].tolist()
+        ['law', 'unemployment']
+    """
+
+    def name_groups(self, names: Sequence[str] | Mapping[int, str]) -> "Results":
+        """New results whose summaries, tables, figures and tests call the groups by name.
+
+        ``groups`` and ``tidy()`` keep the numbers.
+
+        Args:
+            names: One for each group in order, or a dict from the numbers of some.
+
+        Examples:
+            >>> result.name_groups({1: "Fast fall"}).group_names
+            ['Group 0', 'Fast fall']
+        """
+        if not self._method.grouped:
+            raise InputError(f"{self.model} has no groups to name.")
+        if isinstance(names, Mapping):
+            if unknown := [g for g in names if g not in range(self.G)]:
+                raise InputError(
+                    f"The groups are 0 to {self.G - 1}, so there is no {unknown[0]!r}."
+                )
+            names = [names.get(g, name) for g, name in enumerate(self.group_names)]
+        given = (names,) if isinstance(names, str) else tuple(map(str, names))
+        if not len(given) == len(set(given)) == self.G:
+            raise InputError(f"Give {self.G} different names, one for each group, not {given}.")
+        return replace(self, _names=given)
 
     def bootstrap(
         self,
@@ -100,49 +123,6 @@ class Results(Presentation):
         values = self._method.layout(self._estimate).of(values)
         return pd.DataFrame(values, self._estimate.data.units, labels)
 
-    def delta_method(
-        self, function: Callable[[Any], Any], level: float = 0.95, interval: str = "normal"
-    ) -> pd.DataFrame:
-        """A function of the slopes with its errors; over the draws if the bootstrap has run.
-
-        Args:
-            function: Of the (G, K) slopes, in ``jax.numpy``: ``lambda b: b[:, 1] / (1 - b[:, 0])``.
-            level: The confidence level.
-            interval: As in `tidy`.
-        """
-        return hypotheses.function_table(
-            function, self._estimate, self._cov, self._boot, level, interval
-        )
-
-    def wald_test(self, function: Callable[[Any], Any], value: Any = 0) -> hypotheses.WaldTest:
-        """Test that a function of the (G, K) slopes equals ``value``.
-
-        To compare estimated groups use `test_equal_slopes`: they were chosen to differ.
-        """
-        return hypotheses.wald(function, value, self._estimate, self._cov, self._boot)
-
-    def test_equal_slopes(
-        self, groups: Sequence[int] | None = None, terms: Any = None
-    ) -> hypotheses.WaldTest:
-        """Test that the groups (all by default) have the same slopes, by splitting the sample.
-
-        Each unit's earlier half of periods chooses the groups, and its later half tests them, net
-        of what its past residuals predict. Known groups are tested on all periods.
-
-        Args:
-            groups: The groups to compare.
-            terms: A regressor's name, or several; by default all whose slopes differ by group.
-        """
-        return equality.equal_slopes(self._method, self._estimate, self._errors, groups, terms)
-
-    def first_stage(self) -> pd.DataFrame:
-        """The clustered F statistic of the excluded instruments, for each instrumented slope."""
-        return instruments.first_stage(self._method, self._estimate, self._errors)
-
-    def test_overidentification(self) -> instruments.OveridentificationTest:
-        """Hansen's test that the instruments agree with each other, within the fitted groups."""
-        return instruments.overidentification(self._method, self._estimate, self._errors)
-
     def predict(self, data: Any = None) -> pd.Series | pd.DataFrame:
         """Predictions for the fitted rows, or for a table (or (N, T, K) array) of known units."""
         return prediction.predict(self._method, self._estimate, data)
@@ -151,21 +131,32 @@ class Results(Presentation):
         """The best group for each new unit, from a table or from arrays ``(y, x)``."""
         return prediction.assign(self._method, self._estimate, data, exog)
 
-    def explain_groups(self, covariates: Any, *, base: int = 0, level: float = 0.95) -> Any:
-        """A multinomial logit of membership on covariates that are constant within units.
+    def explain_groups(
+        self, covariates: Any, *, base: int | str = 0, level: float = 0.95, how: str = "mean"
+    ) -> Any:
+        """A multinomial logit of each unit's group on its covariates.
 
         Args:
             covariates: Column names of the fitted table, or a table indexed by unit label.
-            base: The group that the others are compared with.
+            base: The number or name of the group that the others are compared with.
             level: The confidence level.
-        """
-        from gpdm_jax.results.explain import explain_groups
+            how: A named column that varies over time enters by its "mean" or its "first" value.
 
+        Examples:
+            >>> result.explain_groups("poverty", how="first").tidy()["term"].tolist()
+            ['Intercept', 'poverty (first)']
+        """
+        from gpdm_jax.results.explain import explain_groups, unit_values
+
+        check_choice("how", how, ("mean", "first"))
         if not isinstance(covariates, pd.DataFrame | pd.Series):
             names = [covariates] if isinstance(covariates, str) else covariates
-            covariates = {name: self._estimate.data.by_unit(name, "covariates") for name in names}
-        covariates = unit_rows(self._estimate.data, covariates, "covariates")
-        return explain_groups(self._placed(), pd.DataFrame(covariates), base=base, level=level)
+            columns = (unit_values(self._estimate.data, name, how) for name in names)
+            covariates = {column.name: column for column in columns}
+        covariates = pd.DataFrame(unit_rows(self._estimate.data, covariates, "covariates"))
+        base = self.group_names.index(base) if base in self.group_names else base
+        found = explain_groups(self._placed(), covariates, base=base, level=level)
+        return replace(found, _names=dict(enumerate(self._given_names or ())))
 
     def crosstab(self, other: "Results | pd.Series | str") -> pd.DataFrame:
         """How many units fall in each pair of this fit's groups and another's, or a column's."""
@@ -180,8 +171,12 @@ class Results(Presentation):
             getattr(other, "unclassified", []) if fitted else [], False
         )
         both = (self.groups, theirs)
-        return crosstab(
+        table = crosstab(
             *(a[~a.index.isin(unplaced)] if isinstance(a, pd.Series) else a for a in both)
+        )
+        rows, columns = self._names, getattr(other, "_names", None) if fitted else None
+        return table.rename(
+            index=dict(enumerate(rows or ())), columns=dict(enumerate(columns or ()))
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,5 +1,6 @@
 """Estimates with their errors, as tables."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -117,13 +118,15 @@ def slopes_table(
     return pd.DataFrame(labels | with_interval(columns, draws, interval, level))
 
 
-def flat_labels(table: pd.DataFrame) -> list[str]:
-    """One label for each row of ``tidy()``, such as "income (g1)"."""
+def flat_labels(table: pd.DataFrame, names: Sequence[str] | None = None) -> list[str]:
+    """One label for each row of ``tidy()``, such as "income (g1)", or with the groups' names."""
     others = [name for name in table.columns[: table.columns.get_loc("estimate")] if name != "term"]
     labels = []
     for row in table.to_dict("records"):
         parts = [
-            f"g{row[name]}" if name == "group" else f"{name} {row[name]}"
+            (names[row[name]] if names else f"g{row[name]}")
+            if name == "group"
+            else f"{name} {row[name]}"
             for name in others
             if not pd.isna(row[name])
         ]

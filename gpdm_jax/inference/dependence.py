@@ -1,0 +1,72 @@
+"""Whether units' residuals move together. NumPy arrays in, zero where a cell is unobserved."""
+
+import numpy as np
+
+from gpdm_jax.inference.homogeneity import demeaned, innovations
+
+
+def pesaran_cd(resid: np.ndarray, mask: np.ndarray) -> float:
+    """Pesaran's CD: the scaled sum of all pairs' correlations, for serially independent residuals.
+
+    With gaps, each unit is standardised over its own periods, and a pair counts by its overlap.
+    """
+    values = _standardised(demeaned(resid, mask), mask)
+    counts = (mask & values.any(1, keepdims=True)).sum(0)
+    return _over_pairs(values) / float(np.sqrt(np.sum(counts * (counts - 1)) / 2))
+
+
+def robust_cd(resid: np.ndarray, mask: np.ndarray, signs: np.ndarray | None = None) -> float:
+    """CD of the residuals' innovations, with a variance that allows for serial correlation.
+
+    Time effects force the correlations' sum to a constant. Random ``signs`` (N,) for the units
+    undo that, as in Juodis and Reese (2022). The variance takes the innovations as stationary.
+    """
+    values, pairs = _whitened(resid, mask)
+    values = values if signs is None else values * signs[:, None]
+    variance, T = 0.0, values.shape[1]
+    for lag in range(T):
+        # Each unit's products at this lag, at their mean over the periods.
+        both = pairs[:, lag:] & pairs[:, : T - lag]
+        means = np.sum(values[:, lag:] * values[:, : T - lag], 1) / np.maximum(both.sum(1), 1)
+        variance += (1 + (lag > 0)) * _over_pairs(means[:, None] * both)
+    return _over_pairs(values) / float(np.sqrt(variance))
+
+
+def reshuffled_sets(
+    resid: np.ndarray,
+    mask: np.ndarray,
+    sets: np.ndarray,
+    strata: np.ndarray,
+    draws: int,
+    rng: np.random.Generator,
+) -> tuple[float, np.ndarray]:
+    """The sum of correlations within ``sets`` (N,), and that (draws,) with the sets dealt anew.
+
+    Units trade sets only within their ``strata`` (N,).
+    """
+    values, order = _whitened(resid, mask)[0], np.argsort(strata, kind="stable")
+    values, sets, strata = values[order], sets[order], strata[order]
+
+    def total(labels: np.ndarray) -> float:
+        return sum(float(np.sum(np.bincount(labels, column) ** 2)) for column in values.T)
+
+    dealt = [total(sets[np.lexsort((rng.random(len(sets)), strata))]) for _ in range(draws)]
+    return total(sets), np.array(dealt)
+
+
+def _whitened(resid: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    resid = demeaned(resid, mask)
+    filtered, pairs = innovations(resid, mask)
+    values = _standardised(demeaned(filtered(resid), pairs), pairs)
+    return _standardised(values.T, pairs.T).T, pairs
+
+
+def _standardised(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Rows with a mean square of one. Those of rounding error alone become zero."""
+    sizes = np.sqrt(np.sum(values**2, 1, keepdims=True) / np.maximum(mask.sum(1)[:, None], 1))
+    return values / np.where(sizes > 1e-9 * sizes.max(), sizes, np.inf)
+
+
+def _over_pairs(values: np.ndarray) -> float:
+    """The sum of the inner products of all pairs of rows."""
+    return float(np.sum(values.sum(0) ** 2) - np.sum(values**2)) / 2

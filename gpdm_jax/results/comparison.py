@@ -1,0 +1,128 @@
+"""Several fits beside each other, and how far their groups agree."""
+
+import itertools
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpdm_jax.exceptions import InputError
+from gpdm_jax.report.journal import Table
+from gpdm_jax.results import publishing
+from gpdm_jax.results.results import Results
+
+# Under this adjusted Rand index, two groupings have little to do with each other.
+WEAK = 0.3
+
+
+def adjusted_rand(a: pd.Series, b: pd.Series) -> float:
+    """The agreement of two groupings on their shared units: 1 if equal, about 0 by chance."""
+    both = a.index.intersection(b.index)
+    counts = pd.crosstab(a.loc[both].to_numpy(), b.loc[both].to_numpy()).to_numpy(float)
+    if min(counts.shape) < 2:
+        return np.nan
+    cells, rows, columns, pairs = (
+        np.sum(n * (n - 1)) / 2 for n in (counts, counts.sum(1), counts.sum(0), counts.sum())
+    )
+    chance, most = rows * columns / pairs, (rows + columns) / 2
+    return float((cells - chance) / (most - chance)) if most > chance else 1.0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `compare` returns. ``fits`` holds the results by name."""
+
+    fits: Mapping[str, Results]
+
+    @property
+    def overview(self) -> pd.DataFrame:
+        """One row a fit: its model, effects, G, observations, R² and kind of standard error."""
+        rows = [
+            {
+                "model": result.model,
+                "effects": result._effects_text,
+                "G": result.G,
+                "nobs": result.nobs,
+                "rsquared": publishing.fit_measures(result).get("R²", np.nan),
+                "cov_type": result.cov_type,
+            }
+            for result in self.fits.values()
+        ]
+        return pd.DataFrame(rows, pd.Index(list(self.fits), name="fit"))
+
+    @property
+    def agreement(self) -> pd.DataFrame:
+        """The adjusted Rand index of each pair of fits that have two groups or more."""
+        groups = {n: r._placed() for n, r in self.fits.items() if r._method.grouped and r.G > 1}
+        table = pd.DataFrame(np.eye(len(groups)), list(groups), list(groups))
+        for a, b in itertools.combinations(groups, 2):
+            table.loc[a, b] = table.loc[b, a] = adjusted_rand(groups[a], groups[b])
+        return table
+
+    @property
+    def notes(self) -> list[str]:
+        """What keeps the fits from being alike."""
+        found, table, index = [], self.overview, self.agreement.to_numpy()
+        if table["effects"].nunique() > 1:
+            found.append(
+                "The fits have different effects, so their slopes answer different questions and"
+                " their groups need not agree. Give them the same effects to compare estimators."
+            )
+        if (
+            table["nobs"].nunique() > 1
+            or len({r._estimate.data.outcome for r in self.fits.values()}) > 1
+        ):
+            found.append("The fits differ in their rows or outcome, so R² does not rank them.")
+        if (pairs := index[np.triu_indices(len(index), 1)]).size and (pairs < WEAK).any():
+            found.append(
+                f"{np.sum(pairs < WEAK)} of {len(pairs)} pairs of groupings agree little better"
+                " than by chance. Do not read their groups as the same kinds of unit."
+            )
+        if np.isnan(pairs).any():
+            found.append("An agreement is missing where two fits share too few units or groups.")
+        return found
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Every fit's ``tidy()``, with its name in the column ``fit``."""
+        parts = {name: result.tidy(level) for name, result in self.fits.items()}
+        return pd.concat(parts, names=["fit"]).reset_index(0).reset_index(drop=True)
+
+    def table(
+        self,
+        stars: bool = False,
+        labels: Mapping[str, str] | None = None,
+        caption: str | None = None,
+        digits: int | None = None,
+    ) -> Table:
+        """The fits side by side for a paper. The arguments are those of `Results.table`."""
+        return publishing.table_of(self.fits, stars, labels, caption, digits)
+
+    def __repr__(self) -> str:
+        parts = [self.overview.to_string(float_format="{:.3f}".format), self.table().as_text()]
+        if len(agreement := self.agreement) > 1:
+            title = "Agreement of the groups (adjusted Rand index: 1 if equal, 0 by chance)"
+            parts.append(f"{title}\n{agreement.to_string(float_format='{:.2f}'.format)}")
+        return "\n\n".join(parts + [textwrap.fill(f"Note: {note}", 78) for note in self.notes])
+
+
+def compare(*fits: Any) -> Comparison:
+    """Set fits side by side: their effects, G and slopes, and how far their groups agree.
+
+    Args:
+        *fits: Results; or one list of them; or one dict of them by the names to show.
+
+    Examples:
+        >>> twfe = result.two_way()
+        >>> gpdm.compare({"Two-way": twfe, "Grouped": result}).overview["G"].tolist()
+        [1, 2]
+    """
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    if not isinstance(given, Mapping):
+        given = {f"({k})": result for k, result in enumerate(given, 1)}
+    named = {str(name): getattr(fit, "_results", fit) for name, fit in given.items()}
+    if len(named) < 2 or not all(isinstance(fit, Results) for fit in named.values()):
+        raise InputError("compare takes two or more results of fit(), or a dict of them by name.")
+    return Comparison(named)
