@@ -21,9 +21,10 @@ plugins:
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
+  - study.md
+  - coming-from.md
   - data.md
   - files.md
-  - results.md
   - Models:
       - models/fixed-effects.md
       - models/mahalanobis.md
@@ -34,10 +35,13 @@ nav:
   - errors.md
   - specification.md
   - choosing.md
+  - tests.md
+  - results.md
+  - paper.md
   - jax.md
   - command-line.md
-  - coming-from.md
   - benchmarks.md
   - limits.md
   - architecture.md
+  - bibliography.md
   - reference.md

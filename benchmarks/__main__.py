@@ -23,6 +23,7 @@ RUNS = {
         "study",
         "twins",
         "real optima factors",
+        "referee",
         "fused study",
         "interactive study",
         "mahalanobis study",

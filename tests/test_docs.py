@@ -1,11 +1,13 @@
 """The examples in the README and the manual run as they stand."""
 
+import doctest
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+import gpdm_jax as gpdm
 from gpdm_jax.methods.method import METHODS
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -29,3 +31,15 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatc
         plt.close("all")
         METHODS.clear()
         METHODS.update(methods)
+
+
+def test_the_docstrings_examples_run_on_the_study():
+    model = EXAMPLE.search((ROOT / "README.md").read_text(encoding="utf-8"))[1].partition(
+        "result ="
+    )[0]
+    exec(model, scope := {})
+    scope["result"], runner = scope["model"].fit(), doctest.DocTestRunner()
+    for owner in (*gpdm.Results.__mro__[:-1], gpdm.compare):
+        for example in doctest.DocTestFinder().find(owner, globs=scope):
+            runner.run(example)
+    assert runner.tries >= 10 and not runner.failures

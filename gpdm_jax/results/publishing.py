@@ -173,7 +173,9 @@ def _foot(fits: Sequence[Fitted], blocks: Sequence[_Block], labels: Labels) -> l
     for name in dict.fromkeys(name for own in effects for name in own):
         # Each group's own time effects hold the common ones.
         wider = f"group × {name}".casefold()
-        answers = ("Yes" if name in own or wider in map(str.casefold, own) else "No" for own in effects)
+        answers = (
+            "Yes" if name in own or wider in map(str.casefold, own) else "No" for own in effects
+        )
         rows[name] = [block.cell(text) for block, text in zip(blocks, answers, strict=True)]
     for result, block in zip(fits, blocks, strict=True):
         for name, value in fit_measures(result).items():
