@@ -82,6 +82,10 @@ def reshuffled_shares(
     for start in range(0, draws, size):
         orders = np.argsort(rng.random((min(size, draws - start), len(resid))), 1)
         found.append(total(refit(paths[orders] * mask)))
+    if not mask.all():
+        # A path that is dealt out is partly made up, so a unit's own is made up as much.
+        kept = mask & rng.permutation(mask)
+        resid = refit((_completed(demeaned(resid, kept), kept, rng) * mask)[None])[0]
     return float(total(resid[None])[0]), np.concatenate(found)
 
 

@@ -20,14 +20,14 @@ from gpdm_jax.report.summary import Summary
 CAPTIONS = {
     "paths": (
         "The groups' paths",
-        "Each group's fitted outcome with its regressors held at their means. The 95% bands take"
+        "Each group's fitted outcome with its regressors held at its own means. The 95% bands take"
         " the groups as known.",
     ),
     "slopes": ("Slopes", "With the standard errors of the table."),
     "by_G": (
         "Slopes against the number of groups",
         "One point for each group, larger for a larger group. Grey intervals take the groups as"
-        " known, and are too narrow where groups overlap.",
+        " known, and are too narrow where groups overlap. The chosen G is shaded.",
     ),
     "means": ("The outcome by group", "Raw means. The 95% bands take the groups as known."),
     "selection": ("The choice among candidates", "Lower is better. The ring marks the choice."),

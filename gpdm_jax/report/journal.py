@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gpdm_jax.report.escaping import latex, printable
 
 # What fits the width and the height of an article's page. A larger table continues in another.
-MOST_COLUMNS, MOST_SLOPES = 5, 12
+MOST_COLUMNS, MOST_SLOPES = 6, 12
 STARS = (0.1, 0.05, 0.01)
 STARS_NOTE = "* p < 0.10, ** p < 0.05, *** p < 0.01."
 MISSING = "n/a"
@@ -91,10 +91,10 @@ class Table:
             lines += [rf"\label{{{label}}}"] * (label is not None and k == 0)
             lines += [r"\smallskip\centering" + (r"\footnotesize" if width > 3 else r"\small")]
             columns = rf"@{{\extracolsep{{\fill}}}}l{'c' * width}@{{\hspace{{1.5em}}}}"
-            lines += [r"\setlength{\tabcolsep}{3pt}"]
+            lines += [r"\setlength{\tabcolsep}{2pt}"]
             lines += [rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}", r"\toprule"]
             for row in head:
-                lines.append(_latex_row(row))
+                lines.append(_latex_row(row, wrap=60 // width))
                 spans = [c for c in row.cells if c.text and c.stop > c.start + 1]
                 lines += [rf"\cmidrule{{{c.start + 2}-{c.stop + 1}}}" for c in spans]
             lines += [r"\midrule"] * bool(body)
@@ -168,13 +168,16 @@ def _cut(row: Row, left: int, width: int) -> Row:
     return Row(row.label, [*cells, *(Cell(k, k + 1, "") for k in range(reached, width))])
 
 
-def _latex_row(row: Row, estimates: bool = False) -> str:
+def _latex_row(row: Row, estimates: bool = False, wrap: int = 0) -> str:
     cells = [latex(row.label)]
     for start, stop, text in row.cells:
         typeset = latex(text)
         if estimates:  # Signs and stars hang outside, so that the digits stand over their errors.
             typeset = re.sub(r"^\$-\$", r"\\llap{$-$}", typeset)
             typeset = re.sub(r"\*+$", r"\\rlap{$^{\g<0>}$}", typeset)
+        if wrap and len(text) > wrap * (stop - start):
+            parts = textwrap.wrap(text, wrap * (stop - start), break_long_words=False)
+            typeset = r"\shortstack{" + r"\\{}".join(map(latex, parts)) + "}"
         wide = stop > start + 1
         cells.append(rf"\multicolumn{{{stop - start}}}{{c}}{{{typeset}}}" if wide else typeset)
     # A row that began with a star would be read as part of the line break before it.

@@ -123,7 +123,7 @@ class Presentation(Questions):
             True
         """
         digits = None if digits is None else whole("digits", digits, 0)
-        title = "Grouped" if self._method.grouped and self.G > 1 else "Estimate"
+        title = ("Grouped" if self.G > 1 else "One group") if self._method.grouped else "Estimate"
         fits = ({"Two-way FE": self.two_way()} if two_way else {}) | {title: self}
         return publishing.table_of(fits, stars, labels, caption, digits)
 

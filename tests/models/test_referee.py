@@ -113,7 +113,7 @@ def test_slopes_by_name_are_those_of_the_table(result):
     [
         (lambda r: r.wald_test("x3[0] = 0"), "no term"),
         (lambda r: r.wald_test("x1[2] = 0"), "no such group"),
-        (lambda r: r.wald_test("x1[0] ="), "cannot be read"),
+        (lambda r: r.wald_test("x1[0] = 1 +"), "cannot be read"),
         (lambda r: r.wald_test("x1[0] < 1"), "takes slopes"),
         (lambda r: r.delta_method("x1[0] = 1"), "wald_test"),
         (lambda r: r.delta_method("x1 + print(1)"), "no term"),

@@ -30,7 +30,7 @@ def result():
     return model.fit().name_groups(["R&D", "Côte d'Ivoire"])
 
 
-@pytest.mark.parametrize("copies", [1, 4])
+@pytest.mark.parametrize("copies", [1, 3, 4])
 def test_the_table_compiles_within_the_margins_and_shows_the_slopes(result, copies, tmp_path):
     table = result.table(True, two_way=True)
     table = table if copies == 1 else gpdm.compare([result] * copies).table(True)
@@ -39,7 +39,7 @@ def test_the_table_compiles_within_the_margins_and_shows_the_slopes(result, copi
     assert "Overfull" not in log and "too large" not in log
     text = run(tmp_path, "pdftotext", "-layout", "paper.pdf", "-")
     assert all(text.count(f"{slope:.3f}") >= copies for slope in result.tidy()["estimate"].abs())
-    assert "R&D" in text and "50% of" in text and ("continued" in text) == (copies > 1)
+    assert "R&D" in text and "50% of" in text and ("continued" in text) == (copies > 3)
 
 
 def test_a_browser_shows_the_reports_table_and_figures(result, tmp_path):
