@@ -117,11 +117,11 @@ def choose(
     table["chosen"] = table.index == best
     estimate = fits.get(best) or fit_one(method, data, tried[best], options, room)
     held = fits if len(tried) * data.x.size <= HELD_CELLS else {}
-    others = tuple(
+    fitted = tuple(
         Tried({name: s[name] for name in ranged}, held[k].fit if k in held and k != best else None)
         for k, s in enumerate(tried)
     )
-    return estimate, table, _cautions(method, table, ranged, criterion), others
+    return estimate, table, _cautions(method, table, ranged, criterion), fitted
 
 
 def _no_worse(method: Method, estimate: Estimate, fewer: Estimate | None, room: dict) -> Estimate:

@@ -122,7 +122,9 @@ def compare(*fits: Any) -> Comparison:
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     if not isinstance(given, Mapping):
         given = {f"({k})": result for k, result in enumerate(given, 1)}
-    named = {str(name): getattr(fit, "_results", fit) for name, fit in given.items()}
+    named: dict[str, Any] = {
+        str(name): getattr(fit, "_results", fit) for name, fit in given.items()
+    }
     if len(named) < 2 or not all(isinstance(fit, Results) for fit in named.values()):
         raise InputError("compare takes two or more results of fit(), or a dict of them by name.")
     return Comparison(named)

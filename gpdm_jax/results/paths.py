@@ -64,9 +64,9 @@ def group_paths(result: Fitted, level: float) -> pd.DataFrame:
         shift = np.einsum("nt,ntk->tk", shares[members], gaps)
         shifts[slice(None) if one_path else g, :, g] = shift
     if K and fit.beta.shape[1:] == (K,):
-        shifts = shifts.reshape(G, T, G * K)
+        flat = shifts.reshape(G, T, G * K)
         spread = np.nan_to_num(tables.full_covariance(result._cov, result._boot))
-        variance += np.sum(shifts @ spread * shifts, 2)
+        variance += np.sum(flat @ spread * flat, 2)
     values = identification.known_paths(method, estimate, values)
     errors = np.where(np.isnan(values), np.nan, np.sqrt(variance))
     return tables.paths_table(estimate, values, errors, dof, level)

@@ -67,6 +67,8 @@ def effects_of(result: Fitted, labels: Labels = None) -> list[str]:
 
 def error_name(result: Fitted) -> str:
     """The kind of standard error, in a word."""
+    if result.G > 1 and not result._method.grouped:
+        return "Mean group"
     return ERRORS.get(result.cov_type, (result.cov_type,))[0]
 
 
