@@ -32,7 +32,7 @@ notebooks: $(VENV)/.docs
 wheel: $(VENV)/.docs
 	rm -rf dist && $(BIN)/python -m build >/dev/null
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" \
-		&& "$$folder/bin/pip" install --quiet dist/*.whl && cd "$$folder" && bin/gpdm demo --no-cache
+		&& "$$folder/bin/pip" install --quiet dist/*.whl && cd "$$folder" && bin/gpdm demo --no-cache --out report
 
 # A short run of the package at the lowest versions that pyproject.toml allows.
 lowest:
