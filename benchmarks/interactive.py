@@ -169,7 +169,7 @@ def selection(samples):
             model = gpdm.GroupedInteractiveFixedEffects(
                 sample.y, sample.x, range(1, 5), model="grouped_loadings", R=range(1, 4)
             )
-            table = model.fit(heterogeneous_beta=False, progress=False).selection
+            table = model.fit("clustered", heterogeneous_beta=False, progress=False).selection
             table = table.query("R <= G").set_index(["G", "R"])
             right.append(
                 table[["classification", "bic", "bonhomme_manresa"]].idxmin().map((G, R).__eq__)

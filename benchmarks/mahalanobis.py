@@ -127,7 +127,7 @@ def choice_of_groups(samples):
         for seed in range(samples):
             sample = correlated_panel(90, 10, G, seed=seed)
             model = gpdm.GroupedFixedEffects(sample.y, sample.x, range(1, 5), model="mahalanobis")
-            chosen.append(model.fit(progress=False).G)
+            chosen.append(model.fit("clustered", progress=False).G)
         counts = {f"chose {g}": chosen.count(g) for g in range(1, 5)}
         rows.append({"true G": G} | counts)
     report("mahalanobis_selection", rows)

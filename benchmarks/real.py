@@ -1,6 +1,6 @@
 """The search on the real panels, and warm fits against the first release in the same run.
 
-python -m benchmarks.real [optima] [factors] [time] [parts] [--seeds N]
+python -m benchmarks.real [optima] [factors] [time] [parts] [--seeds N] [--panels NAME ...]
 """
 
 import argparse
@@ -27,10 +27,10 @@ CONFIRMED = 3
 SHAPES = ((100, 20, 3), (200, 50, 6))
 
 
-def optima(seeds):
+def optima(seeds, panels):
     """Default fits that reach the best known SSR, and misses that the summary calls confirmed."""
     rows, fits = [], []
-    for name in PANELS:
+    for name in panels:
         rows.append({"panel": name})
         for spec in LINEAR:
             counts = []
@@ -50,10 +50,10 @@ def optima(seeds):
     report("real-totals", [totals | {"confirmed misses": np.sum(missed & (origins >= CONFIRMED))}])
 
 
-def factors(seeds):
+def factors(seeds, panels):
     """The seeds that end at the lowest SSR of any, at G = 3, and the worst one's excess."""
     rows = []
-    for name in PANELS:
+    for name in panels:
         rows.append({"panel": name})
         for spec in FACTORS:
             model = model_of(name, spec, G=3)
@@ -64,12 +64,12 @@ def factors(seeds):
     report("real-factors", rows)
 
 
-def warm_seconds(seeds):
+def warm_seconds(seeds, panels):
     """The mean seconds of each case's warm fit, in whichever release is imported."""
     warnings.simplefilter("ignore")
     gpdm.enable_compilation_cache()
     found = {}
-    for name, spec, G in itertools.product(PANELS, LINEAR, (3, 6)):
+    for name, spec, G in itertools.product(panels, LINEAR, (3, 6)):
         model = model_of(name, spec, G=G)
         model.fit("clustered", tol=1.0)
         each = [
@@ -77,7 +77,7 @@ def warm_seconds(seeds):
         ]
         found[f"real panels, G = {G}: {name} {spec}"] = np.mean([seconds for _, seconds in each])
     for name, (N, T, G) in itertools.product(designs.EFFECTS, SHAPES):
-        samples = [designs.simulate(name, N, T, G, seed=seed) for seed in range(5)]
+        samples = [designs.simulate(name, N, T, G, seed=seed) for seed in range(3)]
         models = [designs.build(gpdm, name, sample, G) for sample in samples]
         found[f"{name}, {N} × {T}: default"] = np.mean([warm_time(model.fit) for model in models])
         clustered = [warm_time(lambda m=model: m.fit("clustered")) for model in models]
@@ -85,15 +85,17 @@ def warm_seconds(seeds):
     return found
 
 
-def time(seeds):
+def time(seeds, panels):
     """Geometric means of the warm times, and their ratio to the first release's."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "gpdm_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        program = f"from benchmarks.real import *; print(json.dumps(warm_seconds({seeds})))"
+        program = (
+            f"from benchmarks.real import *; print(json.dumps(warm_seconds({seeds}, {panels!r})))"
+        )
         env = os.environ | {"PYTHONPATH": str(ROOT)}
         before = subprocess.check_output([sys.executable, "-c", program], cwd=folder, env=env)
-    table = pd.DataFrame({"release": json.loads(before), "now": warm_seconds(seeds)})
+    table = pd.DataFrame({"release": json.loads(before), "now": warm_seconds(seeds, panels)})
     means = np.exp(np.log(table).groupby(lambda case: case.partition(":")[0], sort=False).mean())
     means = (1000 * means).add_suffix(", ms").assign(ratio=means["now"] / means["release"])
     report("real-time", means.reset_index(names="case").to_dict("records"))
@@ -113,7 +115,7 @@ def many_levels():
     return {"right": result.crosstab("true_group").max().sum() / result.N, "seconds": seconds}
 
 
-def parts(_):
+def parts(*_):
     """A warm fit with one part of the specification, against the plain model's."""
     frame, plain, rows = _with_parts(200, 20, 20), "y ~ x1 + x2 + x3", []
     for part, (formula, settings, errors) in {
@@ -141,8 +143,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=list(runs))
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--panels", nargs="+", default=PANELS)
     given = parser.parse_args()
     warnings.simplefilter("ignore", gpdm.GpdmWarning)
     gpdm.enable_compilation_cache()
     for name in given.parts:
-        runs[name](given.seeds)
+        runs[name](given.seeds, tuple(given.panels))

@@ -180,7 +180,7 @@ def democracy_times():
     )
     result = model.fit()
     work = {
-        "G = 1 to 15": lambda: model.fit(G=range(1, 16)),
+        "G = 1 to 15": lambda: model.fit("clustered", G=range(1, 16)),
         "1,000 replications at G = 4": lambda: result.bootstrap(1000),
     }
     return {

@@ -68,7 +68,7 @@ def bootstrap(seed, name, N, T, G):
 
 def selection(seed, name, N, T, G):
     sample = simulate(name, N, T, G, seed=seed)
-    result = build(gpdm, name, sample, range(G - 2, G + 3), progress=False).fit()
+    result = build(gpdm, name, sample, range(G - 2, G + 3), progress=False).fit("clustered")
     table = result.selection.set_index("G")
     return {"default": result.G == G} | {c: bool(table[c].idxmin() == G) for c in CRITERIA}
 
@@ -76,7 +76,7 @@ def selection(seed, name, N, T, G):
 def hard(seed, name, design):
     sample = simulate(name, 100, 20, 3, seed=seed, **HARD[design])
     model = build(gpdm, name, sample, 3)
-    result = model.fit()
+    result = model.fit("clustered")
     found = scores(result, sample) | {"warned": any("separated" in n for n in result.notes)}
     found["unadjusted"] = scores(model.fit("unadjusted"), sample)["coverage"]
     found["bootstrap"] = scores(result.bootstrap(N_BOOT, progress=False), sample)["coverage"]
@@ -85,7 +85,7 @@ def hard(seed, name, design):
 
 def size(seed, name, N, T):
     """With one true group, how often two estimated groups are found to differ at 5%."""
-    result = build(gpdm, name, simulate(name, N, T, 1, seed=seed), 2).fit()
+    result = build(gpdm, name, simulate(name, N, T, 1, seed=seed), 2).fit("clustered")
     naive = result.wald_test(lambda b: b[1] - b[0])
     return {
         "split sample": result.test_equal_slopes().p_value < 0.05,

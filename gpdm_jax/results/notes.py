@@ -112,7 +112,7 @@ def _benchmark(method: Method, estimate: Estimate) -> list[Caution]:
     )
     text = (
         f"Plain two-way fixed effects{f' ({named})' * bool(named)} score better than this model."
-        " Report those too (G=1, entity_effects=True), or look for groups beside unit and time"
+        " Report those too (result.two_way()), or look for groups beside unit and time"
         " effects."
     )
     return [Caution(Kind.BENCHMARK, text)]

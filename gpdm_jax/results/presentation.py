@@ -95,6 +95,8 @@ class Presentation(Figures):
                     title = f"{name[:-1].replace('_', ' ').capitalize()} {g}"
                     title = f"{title} = {labels[g]}" if labels else title
                     members[headings[g] if name == "groups" else title] = units
+        if r._selection is not None and len(members) == 1:
+            members, headings = {}, ["All units"]
         parts = (r.tidy(confidence_level), confidence_level, members, r.notes, headings, r.table)
         return Summary(r._method.title, _facts(r), *parts)
 
