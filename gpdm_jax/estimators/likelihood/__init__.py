@@ -1,0 +1,1 @@
+"""Grouped logit, probit and Poisson models, by maximum likelihood."""

@@ -1,0 +1,193 @@
+"""The fit of a likelihood on given groups."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpdm_jax.core.fit import (
+    Fit,
+    Status,
+    also_by_group,
+    ascending,
+    bit_if,
+    pytree,
+    relabel,
+    status_of,
+)
+from gpdm_jax.core.linalg import divide, einsum
+from gpdm_jax.core.moments import Common, own_terms
+from gpdm_jax.core.panel import Cells, membership
+from gpdm_jax.core.search import Partition
+from gpdm_jax.core.specification import linear_fit
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, combined
+from gpdm_jax.estimators.likelihood.marginal import dummies_of, marginal_effects
+from gpdm_jax.estimators.likelihood.separation import Maximum, maximum, without
+
+
+F = TypeVar("F", bound="LikelihoodFit")
+
+
+@pytree
+class LikelihoodFit(Fit):
+    """A `Fit` whose objective is the deviance.
+
+    ``resid`` is each row's score over the root of its information, which for logit and Poisson is
+    Pearson's residual, and ``regressors`` are times that root. So `inference.covariance` applies.
+    Those and the likelihood are at the maximum, also when the jackknife corrects the slopes.
+
+    Attributes:
+        alpha: Each group's time effects with its intercept, shape (G, T); (G, 1) without time
+            effects. With unit effects, a path averages zero over the rows that it rests on.
+        counts: Positive where the data give a finite ``alpha``, in its shape.
+        eta: Unit effects, shape (N,); zeros without them, and for a unit with no row left.
+        loglik: The log likelihood.
+        deviance: Twice its shortfall from that of a perfect fit.
+        mean: The expected outcome, shape (N, T). In a separated row it is the outcome.
+        index: The linear index at the maximum, shape (N, T); zero in a row that is left out.
+        separated: Why a row is left out, shape (N, T): 0 if it is not; 1, 2 or 3 if the outcomes
+            of its unit, period or group all lie at one end of the range; 4 if regressors predict
+            it perfectly.
+        marginal: Average marginal effects, shape (G, K); changes from 0 to 1 for dummies.
+        uncorrected: The slopes at the maximum, shape (G, K).
+    """
+
+    alpha: Array
+    counts: Array
+    eta: Array
+    loglik: Array
+    deviance: Array
+    mean: Array
+    index: Array
+    separated: Array
+    marginal: Array
+    uncorrected: Array
+
+    labelled = also_by_group("alpha", "counts", "marginal", "uncorrected")
+
+    def draw(self) -> dict[str, Array]:
+        return {
+            "beta": self.beta,
+            "alpha": jnp.where(self.counts > 0, self.alpha, jnp.nan),
+            "marginal": jnp.where(self.identified, self.marginal, jnp.nan),
+        }
+
+
+def fit_given_groups(
+    cells: Cells,
+    rows: Rows,
+    form: Form,
+    partition: Partition,
+    G: int,
+    active: Array | int | None,
+    debias: bool,
+    max_iter: Array | int,
+) -> LikelihoodFit:
+    """The fit on the partition's groups."""
+    groups, family, first = partition.groups, form.family, form.intercepts
+    dummies = dummies_of(cells)
+
+    def on(part: Array) -> tuple[Maximum, Array]:
+        some = rows._replace(mass=rows.mass * part)
+        found = maximum(some, form, groups, G, max_iter)
+        return found, marginal_effects(some, form, found.at, groups, found.separated, dummies)
+
+    if debias:
+        parts = jnp.concatenate([cells.observed[None], cells.halves()]).swapaxes(1, 2)
+        each, effects = jax.lax.map(on, parts)
+        best, identified = jax.tree.map(lambda a: a[0], each), each.identified.all(0)
+        beta = jnp.where(identified, _jackknifed(each.at.beta), best.at.beta)
+        # The effects are those that go best with the corrected slopes.
+        offset = rows.offset + combined(rows.x[first:], beta[first:, None, groups])
+        held = without(rows, best.separated)._replace(x=rows.x[:first], offset=offset)
+        rest = maximum(
+            held, form._replace(spec=form.spec._replace(common=False)), groups, G, max_iter
+        )
+        at = rest.at._replace(beta=jnp.concatenate([rest.at.beta, beta[first:]]))
+        marginal, done = _jackknifed(effects), each.converged.all() & rest.converged
+    else:
+        best, marginal = on(jnp.ones_like(rows.mass))
+        at, identified, done = best.at, best.identified, best.converged
+
+    kept, identified = without(rows, best.separated), identified[first:].T
+    explained = rows.explained(best.at, groups)
+    terms = kept.terms(family, explained)
+    deviance = cells.total(terms.loss.T)
+    perfect = cells.total((rows.mass * (family.constant(rows.y) - rows.best_loss / 2)).T)
+    # A row with no information to speak of has no score either, and its root no derivative.
+    informed = terms.information > jnp.finfo(rows.y.dtype).tiny ** 0.5
+    root = jnp.where(informed, jnp.sqrt(jnp.where(informed, terms.information, 1)), 0).T
+    columns = jnp.concatenate([root[None], rows.x[first:].swapaxes(1, 2) * root[None]])
+    working = Cells(jnp.moveaxis(columns, 0, 2), root, rows.weights)
+    linear, resid = linear_fit(working, groups, G, form.spec), divide(terms.score.T, root)
+    mean = family.mean(jnp.where(kept.mass > 0, rows.offset + rows.explained(at, groups), 0))
+    alpha, counts, eta = effects_of(kept, form, at, groups)
+
+    members = membership(groups, G, rows.weights)
+    valid = (family.admits(rows.y) & jnp.isfinite(rows.offset)).all()
+    status = status_of(cells, members, active, identified, partition.converged & done)
+    return LikelihoodFit(
+        beta=jnp.where(identified, at.beta[first:].T, 0),
+        groups=groups,
+        objective=deviance,
+        ssr=cells.total(resid**2),
+        resid=cells.unscaled(resid),
+        status=status | bit_if(Status.INVALID_DATA, ~valid),
+        identified=identified,
+        regressors=linear.regressors,
+        group_parameters=linear.group_parameters,
+        unit_parameters=((kept.mass > 0).any(0) & form.spec.entity_effects).astype(eta.dtype),
+        margin=partition.margin.astype(eta.dtype),
+        search=partition.report,
+        alpha=alpha,
+        counts=counts,
+        eta=eta,
+        loglik=perfect - deviance / 2,
+        deviance=deviance,
+        mean=jnp.where(kept.mass > 0, mean, rows.y).T,
+        index=jnp.where(kept.mass > 0, rows.offset + explained, 0).T,
+        separated=best.separated.T,
+        marginal=jnp.where(identified, marginal, 0),
+        uncorrected=best.at.beta[first:].T,
+    )
+
+
+def _jackknifed(values: Array) -> Array:
+    """Twice the first of three values, less the mean of the halves' that follow."""
+    return 2 * values[0] - values[1:].mean(0)
+
+
+def effects_of(
+    rows: Rows, form: Form, at: Coefficients, groups: Array
+) -> tuple[Array, Array, Array]:
+    """``alpha``, ``counts`` and ``eta`` of a fit, for regressors that are not centred."""
+    first, time_effects = form.intercepts, form.spec.time_effects
+    members = membership(groups, at.beta.shape[1], rows.weights)
+    counts = einsum("gn,tn->gt", members, (rows.mass > 0).astype(members.dtype))
+    if time_effects != "group":
+        seen = counts.sum(0, keepdims=True) if time_effects else jnp.ones((1, 1), counts.dtype)
+        counts = counts.sum(1, keepdims=True) * divide(seen, seen.sum())
+    alpha = at.alpha.T
+    if not form.spec.entity_effects:
+        level = (
+            rows.level[0]
+            + at.beta[:first].sum(0)
+            - einsum("k,kg->g", rows.centre[:, 0], at.beta[first:])
+        )
+        return jnp.where(counts > 0, alpha + level[:, None], 0), counts, at.eta
+    usual = divide(jnp.sum(alpha * counts, 1), counts.sum(1))
+    eta = at.eta + rows.level + usual[groups] - combined(rows.centre, at.beta[:, groups])
+    eta = jnp.where((rows.mass > 0).any(0), eta, 0)
+    return jnp.where(counts > 0, alpha - usual[:, None], 0), counts, eta
+
+
+def in_order(fit: F, cells: Cells, common: Common) -> F:
+    """The fit with its groups ordered by their first own slope, or else by their mean outcome."""
+    members, own = (
+        membership(fit.groups, len(fit.beta), cells.weights),
+        own_terms(common, cells.shape[2]),
+    )
+    sizes, totals = (einsum("gn,n->g", members, a.sum(1)) for a in (cells.observed, fit.mean))
+    values = fit.beta[:, own[0]] if len(own) else divide(totals, sizes)
+    return relabel(fit, ascending(values, sizes > 0))

@@ -1,0 +1,128 @@
+"""The maximum of the likelihood, without the rows that some coefficient can fit perfectly.
+
+Such a coefficient has no finite estimate. In the limit its rows have no deviance and no say in the
+other coefficients, so leaving them out gives those and the likelihood exactly.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gpdm_jax.core.implicit import differentiable, iterate
+from gpdm_jax.core.linalg import einsum
+from gpdm_jax.core.panel import membership
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows
+from gpdm_jax.estimators.likelihood.newton import Ascent, ascend, newton_step
+
+# Newton's step moves a row that runs off by about 1 (logit, Poisson) or 1/index (probit).
+RUNNING = 0.01
+
+
+class Separated(enum.IntEnum):
+    """Why a row is left out: the values of ``fit.separated``."""
+
+    NO = 0
+    UNIT = 1
+    PERIOD = 2
+    GROUP = 3
+    REGRESSOR = 4
+
+
+def one_sided(side: Array, present: Array, members: Array, by_period: bool) -> tuple[Array, Array]:
+    """For the cells (T or 1, P) of P sets of units: the end of the range at which all their
+    outcomes lie, or else zero; and the weight of their rows."""
+    kinds = jnp.stack([side >= 0, side <= 0, jnp.ones_like(present)]) & present[None]
+    counts = einsum("ctn,pn->ctp", kinds.astype(members.dtype), members)
+    not_low, not_high, rows = counts if by_period else counts.sum(1, keepdims=True)
+    return (not_low > 0).astype(rows.dtype) - (not_high > 0).astype(rows.dtype), rows
+
+
+def pruned(rows: Rows, form: Form, groups: Array, G: int, reasons: Array) -> Array:
+    """``reasons`` (T, N), with those rows too whose effect has outcomes at one end alone."""
+    spec, side = form.spec, form.family.side(rows.y)
+    members = membership(groups, G, rows.weights)
+
+    def sweep(old: Array) -> tuple[Array, Array]:
+        def present(reasons: Array) -> Array:
+            return (rows.mass > 0) & (reasons == 0)
+
+        def marked(reasons: Array, alike: Array, reason: Separated) -> Array:
+            return jnp.where(present(reasons) & alike, jnp.int8(reason), reasons)
+
+        new = old
+        if spec.entity_effects:
+            low, high = (((side == end) | ~present(new)).all(0) for end in (-1, 1))
+            new = marked(new, (low | high)[None], Separated.UNIT)
+        if form.intercepts:
+            ends = one_sided(side, present(new), members, by_period=False)[0]
+            new = marked(new, ends[:, groups] != 0, Separated.GROUP)
+        if spec.time_effects:
+            own = spec.time_effects == "group"
+            ends = one_sided(side, present(new), members if own else rows.weights[None], True)[0]
+            new = marked(new, (ends[:, groups] if own else ends) != 0, Separated.PERIOD)
+        return new, (new == old).all()
+
+    return iterate(sweep, reasons, rows.y.size)[0]
+
+
+class Maximum(NamedTuple):
+    """The coefficients, which slopes (C, G) are determined, each row's `Separated` (T, N), and
+    whether the iteration converged."""
+
+    at: Coefficients
+    identified: Array
+    separated: Array
+    converged: Array
+
+
+def without(rows: Rows, separated: Array) -> Rows:
+    """The rows that have a say: not the separated ones, nor those of units without weight."""
+    return rows._replace(mass=jnp.where((separated == 0) & (rows.weights > 0)[None], rows.mass, 0))
+
+
+def polished(at: Coefficients, rows: Rows, form: Form, groups: Array) -> Coefficients:
+    """The coefficients after one whole Newton step. At the maximum, it carries the derivatives."""
+    terms = rows.terms(form.family, rows.explained(at, groups))
+    return at.moved(newton_step(rows, form, groups, at.beta.shape[1], terms)[0])
+
+
+def maximum(rows: Rows, form: Form, groups: Array, G: int, max_iter: Array | int) -> Maximum:
+    """Maximise the likelihood on given groups.
+
+    Where regressors separate, Newton's step tends to a direction that moves some rows towards their
+    own end of the range and no row in any other way. That proves it, so those rows are left out,
+    and the fit begins again.
+    """
+    frozen = jax.lax.stop_gradient(rows)
+    side, zeros = form.family.side(frozen.y), frozen.zeros(form, G)
+    # The last step is taken too, and squares this.
+    goal = float(jnp.finfo(side.dtype).eps) ** 0.4
+
+    def running_off(change: Array) -> Array:
+        towards = side * change
+        against, most = jnp.where(towards > 0, 0, jnp.abs(change)).max(), towards.max()
+        return (most > RUNNING) & (against < goal * most) & (towards > goal**0.5 * most)
+
+    def enough(ascent: Ascent) -> Array:
+        return (jnp.abs(ascent.change).max() < goal) | running_off(ascent.change).any()
+
+    def attempt(last: Maximum) -> tuple[Maximum, Array]:
+        reasons = pruned(without(frozen, last.separated), form, groups, G, last.separated)
+        end = ascend(without(frozen, reasons), form, groups, zeros, enough, max_iter)
+        lost = running_off(end.change)
+        reasons = jnp.where(lost, jnp.int8(Separated.REGRESSOR), reasons)
+        at = end.at.moved(end.step, end.done.astype(side.dtype))
+        return Maximum(at, end.identified, reasons, end.done), ~lost.any()
+
+    nothing = jnp.zeros(side.shape, jnp.int8)
+    start = Maximum(zeros, zeros.beta > 0, nothing, jnp.zeros((), bool))
+    found, done = iterate(attempt, start, max_iter)
+
+    def step(at: Coefficients, data: tuple[Rows, Array]) -> Coefficients:
+        return polished(at, data[0], form, data[1])
+
+    at = differentiable(step, found.at, (without(rows, found.separated), groups))
+    return found._replace(at=at, converged=found.converged & done)
