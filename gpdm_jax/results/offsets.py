@@ -10,17 +10,25 @@ from gpdm_jax.exceptions import InputError
 from gpdm_jax.methods.estimate import Estimate
 
 
-def offset_of(estimate: Estimate, table: Any, cells: tuple | None = None) -> np.ndarray | None:
-    """The offset (n,) of a table's rows, or without a table of fitted cells; None if it has none."""
+def offset_of(estimate: Estimate, table: Any, cells: tuple | None = None) -> dict[str, np.ndarray]:
+    """The keyword ``offset`` (n,) for a table's rows, or else for fitted cells; if there is one."""
     data, name = estimate.data, estimate.settings.get("offset")
     if data.offset is None:
-        return None
+        return {}
     if table is None and cells is not None:
-        return np.where(data.mask[cells], data.offset[cells], np.nan)
+        return {"offset": np.where(data.mask[cells], data.offset[cells], np.nan)}
     if table is None or name is None:
         raise InputError(
             "New rows need their offset. Fit with offset= as the name of a column, and give a"
             " table that has it."
         )
-    values = numbers(column_named(as_pandas(table), name), "offset")
-    return np.where(np.isfinite(values), values, np.nan)
+    return {"offset": numbers(column_named(as_pandas(table), name), "offset")}
+
+
+def on_grid(offset: dict, rows: np.ndarray, cells: tuple, shape: tuple) -> dict[str, np.ndarray]:
+    """That keyword with the marked ``rows`` in their ``cells`` of a grid."""
+    if not offset:
+        return {}
+    grid = np.zeros(shape)
+    grid[cells] = offset["offset"][rows]
+    return {"offset": grid}
