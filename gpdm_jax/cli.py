@@ -97,6 +97,8 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     )
     add("--known-groups", dest="groups", metavar="COLUMN", help="instead: the column of groups")
     add("--model", default="bonhomme_manresa", metavar="NAME", help=", ".join(METHODS))
+    add("--family", metavar="NAME", help="logit, probit or poisson; linear by default")
+    add("--offset", metavar="COLUMN", help="of poisson: the logarithm of the exposure")
     add("--common-slopes", action="store_true", help="the same slopes in every group")
     add("--group-slopes", nargs="+", metavar="TERM", help="only these slopes differ by group")
     add("--time-effects", choices=TIME_EFFECTS, help="a path for each group, one for all, or none")
@@ -161,7 +163,7 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
         _say("note", note, ())
     names = ["G", "groups", "H", "quantiles", "instruments", "weights", "bias_correction"]
     names += ["criterion", "random_state", "algorithm", "starts", "max_iter", "n_periods"]
-    names += ["min_group_size", "runs", "devices", "search_dtype"]
+    names += ["min_group_size", "runs", "devices", "search_dtype", "family", "offset"]
     for name, _ in given["set"] or ():
         if name in (*NO_SETTINGS, *READING):
             raise InputError(f"{name} is no setting of the model. See gpdm fit --help.")
@@ -200,6 +202,7 @@ def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
         found["rsquared_within"] = result.rsquared_within
     if tests:
         found["tests"] = [{"hypothesis": test.hypothesis} | test._asdict() for test in tests]
+    found |= {} if result.loglik is None else {"loglik": result.loglik}
     found["unclassified"] = result.unclassified.tolist()
     found |= {"search": result.search._asdict(), "coefficients": result.tidy().to_dict("records")}
     found |= {name: getattr(result, name).to_dict() for name in result.pure_fit.labelled}

@@ -64,6 +64,7 @@ class Dataset:
         absorbs_periods: Likewise the period column.
         row_weights: A weight for each cell, shape (N, T); zero where unobserved. Or None.
         instrumented: Which cells have all instruments, shape (N, T); None if every row has.
+        offset: A Poisson model's offset, shape (N, T); or None.
     """
 
     y: np.ndarray
@@ -91,6 +92,7 @@ class Dataset:
     absorbs_periods: bool = False
     row_weights: np.ndarray | None = None
     instrumented: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"frame": None, "_panels": {}}
@@ -182,6 +184,7 @@ class Dataset:
             absorbed=None if self.absorbed is None else _renumbered(cut(self.absorbed), mask),
             row_weights=None if self.row_weights is None else cut(self.row_weights) * mask,
             instrumented=None if self.instrumented is None else cut(self.instrumented),
+            offset=None if self.offset is None else cut(self.offset),
         )
 
     def only(self, cells: np.ndarray) -> "Dataset":

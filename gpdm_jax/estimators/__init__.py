@@ -11,6 +11,8 @@ from gpdm_jax.estimators.factors.grouped_loadings import grouped_loadings
 from gpdm_jax.estimators.factors.su_ju import su_ju
 from gpdm_jax.estimators.fused.fuse_time import fuse_time
 from gpdm_jax.estimators.fused.pagfl import pagfl
+from gpdm_jax.estimators.likelihood.classo import classo_likelihood
+from gpdm_jax.estimators.likelihood.grouped import grouped_likelihood
 from gpdm_jax.estimators.mahalanobis.estimator import mahalanobis
 from gpdm_jax.estimators.quantile.grouped_quantile import grouped_quantile
 from gpdm_jax.estimators.soft_bonhomme_manresa import soft_bonhomme_manresa
@@ -21,7 +23,9 @@ __all__ = [
     "ando_bai",
     "bai",
     "bonhomme_manresa",
+    "classo_likelihood",
     "fuse_time",
+    "grouped_likelihood",
     "grouped_loadings",
     "grouped_quantile",
     "mahalanobis",

@@ -39,6 +39,11 @@ class Estimate(Generic[S]):
         return self.data.panel(self.options.dtype)
 
     @property
+    def resid(self) -> np.ndarray:
+        """The outcome less its fitted value, shape (N, T). A likelihood's own are standardised."""
+        return self.data.y - self.fit.mean if "family" in self.settings else self.fit.resid
+
+    @property
     def G(self) -> int:
         """The number of groups."""
         return len(self.fit.beta)

@@ -78,6 +78,8 @@ class FixedEffectsArguments(Metric, total=False):
     kappa: Penalty
     bias_correction: str | None
     use_bootstrap: bool
+    family: str | None
+    offset: Any
 
 
 class FactorArguments(Grouping, total=False):

@@ -30,7 +30,8 @@ class GroupedFixedEffects(Model, arguments=takes.FixedEffectsArguments):
         kappa: The C-Lasso's penalty, or several to choose from. By default from the data.
         groups: Known groups in place of G: a column's name, a mapping, or one label a unit.
         bias_correction: "jackknife" for the half-panel jackknife.
-        **settings: The other arguments of `Model`, and any of `Options`.
+        **settings: ``family`` ("logit", "probit" or "poisson") for a binary or count outcome, with
+            a Poisson model's ``offset``; the other arguments of `Model`; and any of `Options`.
     """
 
     default_method = "bonhomme_manresa"

@@ -12,6 +12,7 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice, suggestion
 from gpdm_jax.methods.cautions import warn
 from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.likelihood import with_family
 from gpdm_jax.methods.method import METHODS, Method, method_named
 from gpdm_jax.methods.options import OPTION_NAMES, Options, options_of
 from gpdm_jax.models import specification, vocabulary
@@ -121,7 +122,7 @@ class Model:
 
     def _planned(self, given: dict[str, Any]) -> tuple[Dataset, Candidates, Options, int]:
         """Check everything, so that bad input is refused before any compilation."""
-        method = self._method
+        method = with_family(self._method, given)
         given, n_boot = vocabulary.translated(given, method)
         given = specification.with_effects(method, self._input, given)
         usable = [*method.defaults, *(name for name in OPTION_NAMES if name not in method.unused())]
@@ -184,7 +185,8 @@ class Model:
             bandwidth: The last lag with any weight in "kernel" or "driscoll_kraay" errors.
             **settings: Settings or `Options` that replace the constructor's for this fit.
         """
-        start, method, cov_type = time.perf_counter(), self._method, cov_type or "auto"
+        start, cov_type = time.perf_counter(), cov_type or "auto"
+        method = with_family(self._method, self._given | settings)
         plan = self._planned(self._given | settings) if settings else self._plan
         data, candidates, options, n_boot = plan
         errors = errors_of(method, data, cov_type, clusters, bandwidth)

@@ -88,6 +88,7 @@ def _held_out(method: Method, whole: Estimate) -> tuple[np.ndarray, np.ndarray]:
     names = scipy.optimize.linear_sum_assignment(shared, maximize=True)[1].astype(np.int32)
     # Loadings and instruments are fitted to whole series, which the past cannot be taken out of.
     additive = (method.effects(whole).basis == 1).all() and data.instruments is None
+    additive = additive and "family" not in settings
     later = fitted(data.mask if additive else data.mask & ~early, names[found])
     fit, part, (N, T, K) = later.fit, later.data, later.data.shape
     x = fit.regressors

@@ -120,6 +120,11 @@ class Fitted:
         return float(self._estimate.fit.objective)
 
     @property
+    def loglik(self) -> float | None:
+        """The log likelihood of a model with a ``family``; None for the others."""
+        return float(self._estimate.fit.loglik) if "family" in self._estimate.settings else None
+
+    @property
     def converged(self) -> bool:
         """Whether every iteration ended by its tolerance."""
         return bool(self._estimate.fit.converged)
@@ -225,7 +230,7 @@ class Fitted:
         data, fit = self._estimate.data, self._estimate.fit
         index, _, unit, t = data.used_rows()
         groups = {name[:-1]: getattr(fit, name)[unit].astype(int) for name in fit.labelled}
-        resid = fit.resid[unit, t]
+        resid = self._estimate.resid[unit, t]
         return pd.DataFrame(groups | {"fitted": data.y[unit, t] - resid, "resid": resid}, index)
 
     def time_effects(self, level: float = 0.95) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.rows import absorbed_at
 from gpdm_jax.results import identification
+from gpdm_jax.results.offsets import offset_of, on_grid
 
 
 def _is_table(data: Any) -> bool:
@@ -38,13 +39,14 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
                 f"{listing(rows.unit[unknown].unique())} were not in the fit, so they have no"
                 " group. Use assign() to place new units."
             )
-    values = method.predict(estimate, x, unit, t)
+    offset = offset_of(estimate, new if _is_table(new) else None, (unit, t))
+    values = method.predict(estimate, x, unit, t, **offset)
     table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
     left_out, absorbed = unit < 0, absorbed_at(getattr(estimate.fit, "levels", None), codes)
     if codes is not None:
         table["predicted"] += absorbed
     new_level = np.broadcast_to(np.isnan(absorbed), len(x)) & ~left_out
-    incomplete = ~np.isfinite(x).all(1) & ~left_out
+    incomplete = ~(np.isfinite(x).all(1) & np.isfinite(offset.get("offset", 0))) & ~left_out
     table.loc[left_out | incomplete] = np.nan
     missing = table.isna().any(axis=1).to_numpy()
     without_effect = missing & ~incomplete & ~left_out & ~new_level
@@ -89,12 +91,14 @@ def assign(method: Method, estimate: Estimate, new: Any, exog: Any) -> pd.Series
         y=rows.y - absorbed_at(getattr(estimate.fit, "levels", None), rows.absorbed)
     )
     complete = np.isfinite(rows.y) & np.isfinite(rows.x).all(1) & grid.placed
+    offset = offset_of(estimate, new if _is_table(new) else None)
+    complete &= np.isfinite(offset.get("offset", 0))
     y = np.full((len(units), len(periods)), np.nan)
     x = np.zeros((*y.shape, rows.x.shape[1]))
     cells = unit[complete], period[complete]
     y[cells], x[cells] = rows.y[complete], rows.x[complete]
     t = _positions(data.periods, periods)
-    costs = method.costs(estimate, y, x, t)
+    costs = method.costs(estimate, y, x, t, **on_grid(offset, complete, cells, y.shape))
     if (apart := identification.straddling(method, estimate, ~np.isnan(y), t)).any():
         costs = np.where(apart, np.nan, costs)
         warnings.warn(

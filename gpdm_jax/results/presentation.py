@@ -225,10 +225,11 @@ def _facts(r: Presentation) -> dict[str, str]:
         facts["Least group size"] = f"{floor:g}"
     if r._selection is not None:
         facts["Chosen by"] = r._estimate.options.criterion
-    facts["SSR"] = f"{r.ssr:.4f}" if 1 <= r.ssr < 1e7 else f"{r.ssr:.6g}"
-    if not np.isclose(r.objective, r.ssr, atol=0):
+    if r.loglik is None:
+        facts["SSR"] = f"{r.ssr:.4f}" if 1 <= r.ssr < 1e7 else f"{r.ssr:.6g}"
+    if r.loglik is None and not np.isclose(r.objective, r.ssr, atol=0):
         facts["Objective"] = f"{r.objective:.7g}"
-    if r._method.least_squares:
+    if r._method.least_squares or r.loglik is not None:
         facts |= {name: f"{r.IC[name]:.2f}" for name in ("AIC", "BIC", "HQIC")}
     clusters = r._boot.clusters if r._boot else r._errors.clusters
     facts["Errors"] = f"bootstrap, {len(r._boot.good)} draws" if r._boot else r.cov_type

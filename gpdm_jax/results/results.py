@@ -14,7 +14,7 @@ from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.methods.cautions import warn
 from gpdm_jax.methods.method import unit_codes
 from gpdm_jax.methods.options import flag, real, seed_of
-from gpdm_jax.results import diagnosis, prediction, resampling, storage, tables
+from gpdm_jax.results import diagnosis, marginal, prediction, resampling, storage, tables
 from gpdm_jax.results.presentation import Presentation
 from gpdm_jax.runtime.machine import machine_of
 
@@ -122,6 +122,11 @@ class Results(Presentation):
         labels = tables.flat_labels(self.tidy())
         values = self._method.layout(self._estimate).of(values)
         return pd.DataFrame(values, self._estimate.data.units, labels)
+
+    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """For a ``family``: each group's mean effect of each regressor on the expected outcome."""
+        parts = (self._method, self._estimate, self._errors, self._boot)
+        return marginal.marginal_effects(*parts, level)
 
     def predict(self, data: Any = None) -> pd.Series | pd.DataFrame:
         """Predictions for the fitted rows, or for a table (or (N, T, K) array) of known units."""

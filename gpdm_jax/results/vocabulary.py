@@ -8,6 +8,7 @@ import numpy as np
 
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.criteria import CRITERIA, size_of
+from gpdm_jax.methods.likelihood import information_criteria
 from gpdm_jax.methods.options import share
 from gpdm_jax.results import tables
 from gpdm_jax.results.fitted import Fitted
@@ -20,7 +21,7 @@ class Vocabulary(Fitted):
     @property
     def resid(self) -> np.ndarray:
         """The residuals, shape (N, T); NaN where unobserved."""
-        return np.where(self._estimate.data.mask, self._estimate.fit.resid, np.nan)
+        return np.where(self._estimate.data.mask, self._estimate.resid, np.nan)
 
     @property
     def IC(self) -> dict[str, float]:
@@ -29,6 +30,8 @@ class Vocabulary(Fitted):
         size = size_of(estimate.fit, estimate.data.nobs, estimate.heterogeneous)
         spare = size.nobs - size.parameters
         values = {name.upper(): CRITERIA[name](size, size) for name in ("aic", "bic", "hqic")}
+        if self.loglik is not None:
+            values = {n.upper(): v for n, v in information_criteria(-2 * self.loglik, size).items()}
         return {"sigma^2": size.ssr / spare if spare > 0 else math.nan} | values
 
     @property
