@@ -48,7 +48,7 @@ def slope_covariance(fit: LikelihoodFit, panel: Panel, cov_type: str, **how: Any
 def member_errors(
     fit: LikelihoodFit, panel: Panel, settings: tuple, member: str, clusters: Array | None
 ) -> Array:
-    """Errors of "marginal" or "alpha", by clusters of units (N,), of cells (N, T, ways), or None."""
+    """Errors of "marginal" or "alpha", by clusters of units (N,) or of cells (N, T, ways)."""
     form = form_of(panel, *settings)
     cells, rows = rows_of(panel, form, None)
     ones, ways = jnp.ones_like(cells.weights), clusters is not None and clusters.ndim == 3

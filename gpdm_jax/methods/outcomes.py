@@ -141,8 +141,8 @@ def separation(estimate: Estimate) -> list[Caution]:
         usual = np.where(np.isin(x, (0, 1)).all(0), 1, usual)
         if (huge := np.abs(fit.beta) * usual > HUGE).any():
             text = (
-                f"{listing(np.array(data.terms)[huge.any(0)])} almost separates the outcome in group"
-                f" {listing(np.flatnonzero(huge.any(1)))}, so its huge slope rests on a few rows."
+                f"{listing(np.array(data.terms)[huge.any(0)])} almost separates the outcome in"
+                f" group {listing(np.flatnonzero(huge.any(1)))}: its huge slope rests on a few rows."
                 " Read marginal_effects() instead, or use fewer groups."
             )
             found.append(Caution(Kind.OTHER, text))

@@ -25,7 +25,6 @@ from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, comb
 from gpdm_jax.estimators.likelihood.marginal import dummies_of, marginal_effects
 from gpdm_jax.estimators.likelihood.separation import Maximum, maximum, without
 
-
 F = TypeVar("F", bound="LikelihoodFit")
 
 
