@@ -13,7 +13,7 @@ from gpdm_jax.core.specification import Specification
 from gpdm_jax.estimators.likelihood.families import Family, Terms
 from gpdm_jax.exceptions import InputError
 
-# More regressors than this would take longer to compile one by one than that saves.
+# More regressors or groups than this would take longer to compile one by one than that saves.
 MOST_UNROLLED = 8
 
 
@@ -76,7 +76,8 @@ class Rows(NamedTuple):
 
     def explained(self, at: Coefficients, groups: Array) -> Array:
         """The index without the offset, shape (T, N)."""
-        return combined(self.x, at.beta[:, None, groups]) + at.alpha[:, groups] + at.eta[None]
+        slopes = by_unit(at.beta, groups)[:, None]
+        return combined(self.x, slopes) + by_unit(at.alpha, groups) + at.eta[None]
 
     def terms(self, family: Family, explained: Array) -> Terms:
         """The rows' deviances, scores and information (T, N), times their weights."""
@@ -90,6 +91,16 @@ def combined(x: Array, slopes: Array) -> Array:
     if len(x) > MOST_UNROLLED:
         return jnp.sum(x * slopes, 0)
     return sum((x[k] * slopes[k] for k in range(len(x))), zero)
+
+
+def by_unit(values: Array, groups: Array) -> Array:
+    """``values[:, groups]``. A choice among a few groups is quicker than a gather."""
+    if values.shape[1] > MOST_UNROLLED:
+        return values[:, groups]
+    chosen = jnp.broadcast_to(values[:, :1], (len(values), len(groups)))
+    for g in range(1, values.shape[1]):
+        chosen = jnp.where(groups[None] == g, values[:, g, None], chosen)
+    return chosen
 
 
 def rows_of(panel: Panel, form: Form, offset: Array | None) -> tuple[Cells, Rows]:

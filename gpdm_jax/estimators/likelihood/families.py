@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy import special
 
 from gpdm_jax.core.linalg import divide
+from gpdm_jax.estimators.likelihood.special import log, mills
 from gpdm_jax.exceptions import check_choice
 
 # A unit's effect moves no further than this in one step, as Newton's overshoots in a flat tail.
@@ -76,7 +77,7 @@ def _logit(y: Array, index: Array) -> Terms:
     likely = 1 / (1 + odds)
     # Both chances keep their digits in the tails, where 1 − p would not.
     p, q = jnp.where(above, 1, odds) * likely, jnp.where(above, odds, 1) * likely
-    loss = 2 * (jnp.where(above, 1 - y, -y) * index - jnp.log(likely))
+    loss = 2 * (jnp.where(above, 1 - y, -y) * index - log(likely))
     return Terms(loss, y * q - (1 - y) * p, p * q)
 
 
@@ -86,14 +87,14 @@ def _density(index: Array) -> Array:
 
 def _probit(y: Array, index: Array) -> Terms:
     sign = 2 * y - 1
-    # Beyond this the chance would underflow, and its logarithm goes on as a parabola.
-    limit = float(np.sqrt(-1.6 * np.log(jnp.finfo(index.dtype).tiny)))
-    z = jnp.maximum(sign * index, -limit)
-    chance, beyond = special.erfc(-z * 0.5**0.5) / 2, z - sign * index
-    hazard = _density(z) / chance
-    information = hazard * (hazard + z)
-    loss = beyond * (2 * hazard + information * beyond) - 2 * jnp.log(chance)
-    return Terms(loss, sign * (hazard + information * beyond), information)
+    z = sign * index
+    right, density = z > 0, _density(z)
+    ratio = mills(jnp.where(right, z, -z))
+    # On the wrong side the chance is the density times this, and may underflow.
+    part = jnp.where(right, 1 - density * ratio, ratio)
+    hazard = jnp.where(right, density, 1) / part
+    loss = jnp.where(right, 0, z**2 + float(np.log(2 * np.pi))) - 2 * log(part)
+    return Terms(loss, sign * hazard, hazard * (hazard + z))
 
 
 def _poisson(y: Array, index: Array) -> Terms:

@@ -85,18 +85,15 @@ def fit_given_groups(
 ) -> LikelihoodFit:
     """The fit on the partition's groups."""
     groups, family, first = partition.groups, form.family, form.intercepts
-    dummies = dummies_of(cells)
 
-    def on(part: Array) -> tuple[Maximum, Array]:
-        some = rows._replace(mass=rows.mass * part)
-        found = maximum(some, form, groups, G, max_iter)
-        return found, marginal_effects(some, form, found.at, groups, found.separated, dummies)
+    def on(part: Array) -> Maximum:
+        return maximum(rows._replace(mass=rows.mass * part), form, groups, G, max_iter)
 
     if debias:
         parts = jnp.concatenate([cells.observed[None], cells.halves()]).swapaxes(1, 2)
-        each, effects = jax.lax.map(on, parts)
+        each = jax.lax.map(on, parts)
         best, identified = jax.tree.map(lambda a: a[0], each), each.identified.all(0)
-        beta = jnp.where(identified, _jackknifed(each.at.beta), best.at.beta)
+        beta = jnp.where(identified, 2 * best.at.beta - each.at.beta[1:].mean(0), best.at.beta)
         # The effects are those that go best with the corrected slopes.
         offset = rows.offset + combined(rows.x[first:], beta[first:, None, groups])
         held = without(rows, best.separated)._replace(x=rows.x[:first], offset=offset)
@@ -104,9 +101,9 @@ def fit_given_groups(
             held, form._replace(spec=form.spec._replace(common=False)), groups, G, max_iter
         )
         at = rest.at._replace(beta=jnp.concatenate([rest.at.beta, beta[first:]]))
-        marginal, done = _jackknifed(effects), each.converged.all() & rest.converged
+        done = each.converged.all() & rest.converged
     else:
-        best, marginal = on(jnp.ones_like(rows.mass))
+        best = on(jnp.ones_like(rows.mass))
         at, identified, done = best.at, best.identified, best.converged
 
     kept, identified = without(rows, best.separated), identified[first:].T
@@ -122,6 +119,7 @@ def fit_given_groups(
     linear, resid = linear_fit(working, groups, G, form.spec), divide(terms.score.T, root)
     mean = family.mean(jnp.where(kept.mass > 0, rows.offset + rows.explained(at, groups), 0))
     alpha, counts, eta = effects_of(kept, form, at, groups)
+    marginal = marginal_effects(rows, form, at, groups, best.separated, dummies_of(cells))
 
     members = membership(groups, G, rows.weights)
     valid = (family.admits(rows.y) & jnp.isfinite(rows.offset)).all()
@@ -150,11 +148,6 @@ def fit_given_groups(
         marginal=jnp.where(identified, marginal, 0),
         uncorrected=best.at.beta[first:].T,
     )
-
-
-def _jackknifed(values: Array) -> Array:
-    """Twice the first of three values, less the mean of the halves' that follow."""
-    return 2 * values[0] - values[1:].mean(0)
 
 
 def effects_of(

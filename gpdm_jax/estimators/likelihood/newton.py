@@ -11,7 +11,7 @@ from jax import Array
 from gpdm_jax.core.linalg import divide, einsum, solve, solve_singular
 from gpdm_jax.core.moments import ties
 from gpdm_jax.core.panel import membership
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, combined
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
 from gpdm_jax.estimators.likelihood.families import Terms
 
 # The ridge of `solve_singular` leaves a collinear slope a pivot near the usual threshold.
@@ -29,7 +29,7 @@ def newton_step(
     spec, (C, T, N), h = form.spec, rows.x.shape, terms.information
     members = membership(groups, G, rows.weights)
     x, z = rows.x, jnp.concatenate([terms.score[None], rows.x * h[None]])
-    before = einsum("ctn,ctn->cn", x, z[1:])
+    before = jnp.sum(x * z[1:], 1)
     if spec.entity_effects:
         inverse = divide(1, h.sum(0))
         means = z.sum(1) * inverse[None]
@@ -62,9 +62,9 @@ def newton_step(
         slopes = beta.reshape(len(paths), 1, paths.shape[2] - 1)
         alpha = jnp.broadcast_to((paths[..., 0] - jnp.sum(paths[..., 1:] * slopes, 2)).T, (T, G))
     if spec.entity_effects:
-        eta = means[0] - combined(means[1:], beta.T[:, groups])
+        eta = means[0] - combined(means[1:], by_unit(beta.T, groups))
         if spec.time_effects:
-            eta -= jnp.sum(h * alpha[:, groups], 0) * inverse
+            eta -= jnp.sum(h * by_unit(alpha, groups), 0) * inverse
     return Coefficients(beta.T, alpha, eta), identified.T
 
 
@@ -142,7 +142,7 @@ def ascend(
         step, identified = newton_step(rows, form, groups, G, terms)
         change = jnp.where(rows.mass > 0, rows.explained(step, groups), 0)
         promise = jnp.sum(rows.weights * jnp.sum(terms.score * change, 0))
-        longest = jnp.abs(change).max()
+        longest = jnp.abs(change).max(0).max()
         length = jnp.where(longest > 1, jnp.minimum(REACH * jnp.log1p(longest) / longest, 1), 1)
         new = Ascent(at, deviance, step, change, promise, identified, length, old.steps, old.done)
         new = new._replace(done=enough(new))

@@ -6,10 +6,10 @@ from jax import Array
 
 from gpdm_jax.core.implicit import iterate
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, combined
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
 from gpdm_jax.estimators.likelihood.families import Family
 from gpdm_jax.estimators.likelihood.newton import Ascent, ascend
-from gpdm_jax.estimators.likelihood.separation import one_sided, pruned
+from gpdm_jax.estimators.likelihood.separation import kinds_of, one_sided, pruned
 
 # Newton's steps in one step of a descent. So few keep the slopes of a handful of founders finite.
 NEWTON_STEPS = 4
@@ -52,6 +52,7 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
     (C, T, N), spec, side = rows.x.shape, form.spec, form.family.side(rows.y)
     present, labels = rows.mass > 0, jnp.arange(G, dtype=jnp.int32)[:, None]
     by_period = spec.time_effects == "group"
+    kinds = kinds_of(side, present, by_period)
     event = jnp.where(present & (rows.y > 0), rows.y, rows.y.max()).min()
 
     def enough(ascent: Ascent) -> Array:
@@ -64,9 +65,9 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
         charge, masses = jnp.zeros((), mass.dtype), rows.mass[None]
         if by_period or form.intercepts:
             # An effect without an estimate stays where it was, and rows at its end cost nothing.
-            ends, sizes = one_sided(side, present, members, by_period)
+            ends, sizes = one_sided(kinds, members)
             charge = jnp.sum(jnp.where(ends != 0, _one_event(form.family, sizes, event), 0))
-            mass = jnp.where(ends[:, groups] != 0, 0, mass)
+            mass = jnp.where(by_unit(ends, groups) != 0, 0, mass)
             masses = jnp.where(ends.T[..., None] * side[None] > 0, 0, masses)
         start = state._replace(eta=jnp.where(own, state.eta, 0).sum(0))
         part = rows._replace(mass=mass, weights=weights)

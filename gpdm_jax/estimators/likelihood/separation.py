@@ -14,7 +14,7 @@ from jax import Array
 from gpdm_jax.core.implicit import differentiable, iterate
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.panel import membership
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit
 from gpdm_jax.estimators.likelihood.newton import Ascent, ascend, newton_step
 
 # Newton's step moves a row that runs off by about 1 (logit, Poisson) or 1/index (probit).
@@ -31,12 +31,16 @@ class Separated(enum.IntEnum):
     REGRESSOR = 4
 
 
-def one_sided(side: Array, present: Array, members: Array, by_period: bool) -> tuple[Array, Array]:
+def kinds_of(side: Array, present: Array, by_period: bool) -> Array:
+    """Counts (3, T or 1, N) of the rows not at the bottom, of those not at the top, and of all."""
+    kinds = jnp.stack([side >= 0, side <= 0, jnp.ones_like(present)]) & present[None]
+    return kinds.astype(side.dtype) if by_period else kinds.sum(1, side.dtype, keepdims=True)
+
+
+def one_sided(kinds: Array, members: Array) -> tuple[Array, Array]:
     """For the cells (T or 1, P) of P sets of units: the end of the range at which all their
     outcomes lie, or else zero; and the weight of their rows."""
-    kinds = jnp.stack([side >= 0, side <= 0, jnp.ones_like(present)]) & present[None]
-    counts = einsum("ctn,pn->ctp", kinds.astype(members.dtype), members)
-    not_low, not_high, rows = counts if by_period else counts.sum(1, keepdims=True)
+    not_low, not_high, rows = einsum("ctn,pn->ctp", kinds, members)
     return (not_low > 0).astype(rows.dtype) - (not_high > 0).astype(rows.dtype), rows
 
 
@@ -57,12 +61,12 @@ def pruned(rows: Rows, form: Form, groups: Array, G: int, reasons: Array) -> Arr
             low, high = (((side == end) | ~present(new)).all(0) for end in (-1, 1))
             new = marked(new, (low | high)[None], Separated.UNIT)
         if form.intercepts:
-            ends = one_sided(side, present(new), members, by_period=False)[0]
-            new = marked(new, ends[:, groups] != 0, Separated.GROUP)
+            ends = one_sided(kinds_of(side, present(new), by_period=False), members)[0]
+            new = marked(new, by_unit(ends, groups) != 0, Separated.GROUP)
         if spec.time_effects:
-            own = spec.time_effects == "group"
-            ends = one_sided(side, present(new), members if own else rows.weights[None], True)[0]
-            new = marked(new, (ends[:, groups] if own else ends) != 0, Separated.PERIOD)
+            own, kinds = spec.time_effects == "group", kinds_of(side, present(new), by_period=True)
+            ends = one_sided(kinds, members if own else rows.weights[None])[0]
+            new = marked(new, (by_unit(ends, groups) if own else ends) != 0, Separated.PERIOD)
         return new, (new == old).all()
 
     return iterate(sweep, reasons, rows.y.size)[0]
