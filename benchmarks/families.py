@@ -85,9 +85,13 @@ def alternating(y, x, family, effects, starts):
                     np.repeat(np.eye(n), T, 0) if effects == "unit" else np.tile(np.eye(T), (n, 1))
                 )
                 design = np.column_stack([x[inside].reshape(-1, K), dummies])
-                fit = kind(y[inside].ravel(), design, check_rank=False).fit(disp=0, skip_hessian=True)
+                fit = kind(y[inside].ravel(), design, check_rank=False).fit(
+                    disp=0, skip_hessian=True
+                )
                 index, total = x @ fit.params[:K], total + fit.llf
-                scores.append(profiled(index) if effects == "unit" else logliks(index + fit.params[K:]))
+                scores.append(
+                    profiled(index) if effects == "unit" else logliks(index + fit.params[K:])
+                )
             best, before, groups = max(best, total), groups, np.argmax(scores, 0)
             if (groups == before).all():
                 break
@@ -153,7 +157,9 @@ def one_sample(family, effects, seed):
         order = match(fit.groups.to_numpy(), groups[fit.groups.index])[0]
         return fit.tidy()[column].to_numpy().reshape(3, 2)[order]
 
-    covered = (by_true_group(result, "conf_low") < beta) & (beta < by_true_group(result, "conf_high"))
+    covered = (by_true_group(result, "conf_low") < beta) & (
+        beta < by_true_group(result, "conf_high")
+    )
     squares = [np.mean((by_true_group(fit, "estimate") - beta) ** 2) for fit in (result, known)]
     right = match(result.groups.to_numpy(), groups[result.groups.index])[1]
     return *squares, covered.mean(), chosen.G == 3, 1 - right, result.misplaced
