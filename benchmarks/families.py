@@ -50,7 +50,7 @@ def clocked(function):
 
 
 def alternating(y, x, family, effects, starts):
-    """The best log likelihood of random starts that alternate statsmodels' fits and reassignment."""
+    """The best log likelihood of random starts that alternate statsmodels and reassignment."""
     import statsmodels.api as sm
 
     kind = {"logit": sm.Logit, "probit": sm.Probit, "poisson": sm.Poisson}[family]

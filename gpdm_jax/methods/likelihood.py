@@ -67,7 +67,7 @@ class ClassoLikelihoodSettings(SuShiPhillipsSettings):
     offset: Any = traced(None)
 
 
-S = TypeVar("S", GroupedLikelihoodSettings, ClassoLikelihoodSettings)
+S = TypeVar("S", bound=GroupedLikelihoodSettings | ClassoLikelihoodSettings)
 
 
 class Score(NamedTuple):
@@ -89,7 +89,7 @@ class LikelihoodMethod(Method[S]):
     clear_cov_type = "cr2"
     least_squares = False
     parts = frozenset(("partial", "row_weights"))
-    limits: Mapping[str, str] = {
+    limits = {
         "absorbed": "a likelihood's solver eliminates unit and time effects alone, so enter others"
         " as C(column)",
         "instruments": "a likelihood has no 2SLS, so enter a first stage's residual as a regressor",
@@ -118,7 +118,7 @@ class LikelihoodMethod(Method[S]):
 
     def resolved(self, data: Dataset, settings: S) -> S:
         name = settings.offset if isinstance(settings.offset, str) else None
-        return super().resolved(data, settings | {"offset": name})
+        return super().resolved(data, self.typed(settings | {"offset": name}))
 
     def arguments(self, data: Dataset, settings: S, options: Options) -> dict[str, Any]:
         return super().arguments(data, settings, options) | {"offset": data.offset}
@@ -131,7 +131,7 @@ class LikelihoodMethod(Method[S]):
     def dispersion(self, estimate: Estimate[S]) -> float:
         """The outcome's variance as a multiple of the family's: Pearson's, or one if binary."""
         fit, data = estimate.fit, estimate.data
-        rows = data.nobs - np.count_nonzero(fit.separated)
+        rows = data.nobs - int(np.count_nonzero(fit.separated))
         spare = rows - size_of(fit, rows, estimate.heterogeneous).parameters
         known = FAMILIES[estimate.settings.family].binary or spare <= 0 or fit.ssr <= 0
         return 1.0 if known else float(fit.ssr / spare)

@@ -31,7 +31,7 @@ def _first_row(data: Dataset, bad: np.ndarray, values: np.ndarray) -> str:
     i, t = np.argwhere(bad)[0]
     place = f"{data.units.name} {str(data.units[i])!r} in {data.periods.name} {data.periods[t]}"
     more = int(bad.sum()) - 1
-    return f"{values[i, t]:g} for {place}" + f" (and in {more:,} more rows)" * (more > 0)
+    return f"{values[i, t]:g} for {place}" + f" (one of {more + 1:,} such rows)" * (more > 0)
 
 
 def check_range(data: Dataset, family: str) -> None:
@@ -94,6 +94,10 @@ def limits(estimate: Estimate) -> np.ndarray:
     return ends
 
 
+def _numbers(groups: np.ndarray) -> str:
+    return ", ".join(map(str, groups))
+
+
 def separation(estimate: Estimate) -> list[Caution]:
     """Notes on the rows that were left out, and on slopes that are nearly infinite."""
     data, fit, found = estimate.data, estimate.fit, []
@@ -119,7 +123,7 @@ def separation(estimate: Estimate) -> list[Caution]:
     )
     left_out(
         Separated.GROUP,
-        f": {alike} in every row of group {listing(groups(Separated.GROUP))}, which therefore has"
+        f": {alike} in every row of group {_numbers(groups(Separated.GROUP))}, which therefore has"
         " no slopes or intercept of its own.",
     )
     units = data.units[(fit.separated == Separated.UNIT).any(1)]
@@ -128,7 +132,7 @@ def separation(estimate: Estimate) -> list[Caution]:
     terms = np.array(data.terms)[~fit.identified[affected].all(0)]
     left_out(
         Separated.REGRESSOR,
-        f" in group {listing(affected)}"
+        f" in group {_numbers(affected)}"
         * (estimate.G > 1)
         + f", which {listing(terms) if len(terms) else 'a combination of the effects'} can predict"
         " perfectly. Such a coefficient is infinite, and is missing. Drop the regressor, make its"
@@ -142,7 +146,7 @@ def separation(estimate: Estimate) -> list[Caution]:
         if (huge := np.abs(fit.beta) * usual > HUGE).any():
             text = (
                 f"{listing(np.array(data.terms)[huge.any(0)])} almost separates the outcome in"
-                f" group {listing(np.flatnonzero(huge.any(1)))}: its huge slope rests on a few rows."
+                f" group {_numbers(np.flatnonzero(huge.any(1)))}: its huge slope rests on few rows."
                 " Read marginal_effects() instead, or use fewer groups."
             )
             found.append(Caution(Kind.OTHER, text))

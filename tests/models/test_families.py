@@ -77,7 +77,7 @@ def test_separated_rows_are_counted_and_the_rest_is_fitted_without_them():
         result = model(frame, groups="g", family="logit").fit("clustered")
     notes, tidy = " ".join(result.notes), result.tidy()
     assert "Left out 30 of 480 rows: 'y' is the same for all units of group 1 in 3." in notes
-    assert f"Left out {predicted.sum()} of 480 rows in group '0', which 'd' can predict" in notes
+    assert f"Left out {predicted.sum()} of 480 rows in group 0, which 'd' can predict" in notes
     rest = frame[~cell & ~predicted]
     first = on_dummies(sm.Logit, rest[rest["g"] == 0], "time", ["x"])
     second = on_dummies(sm.Logit, rest[rest["g"] == 1], "time")

@@ -4,6 +4,7 @@ On a CPU, XLA's own run one number at a time in float64, and would be most of a 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +19,15 @@ LOG_TERMS = 10
 
 
 def _polynomial(coefficients: list[float], x: Array) -> Array:
-    """The polynomial with these coefficients, from the constant up."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+    """The polynomial with these coefficients, from the constant up, by Estrin's scheme.
+
+    Each of Horner's steps would wait for the one before.
+    """
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [terms[k] + terms[k + 1] * x for k in range(0, len(terms) - 1, 2)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 @jax.custom_jvp
@@ -42,7 +47,7 @@ def log(x: Array) -> Array:
 log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-def _scaled_mills(t: np.ndarray) -> np.ndarray:
+def _scaled_mills(t: np.ndarray) -> Any:
     """Mills' ratio times z + MIDDLE: from erfc, or far out from its continued fraction."""
     z = MIDDLE * (1 + t) / (1 - t)
     far = z
