@@ -27,6 +27,7 @@ nav:
   - files.md
   - Models:
       - models/fixed-effects.md
+      - models/families.md
       - models/mahalanobis.md
       - models/factors.md
       - models/interactive-effects.md

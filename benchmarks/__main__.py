@@ -18,6 +18,8 @@ RUNS = {
         "interactive speed",
         "mahalanobis speed",
         "quantile speed",
+        "families speed",
+        "families scale",
     ],
     "study": [
         "study",
@@ -29,6 +31,7 @@ RUNS = {
         "mahalanobis study",
         "quantile study",
         "quantile munnell",
+        "families study",
     ],
 }
 

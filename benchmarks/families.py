@@ -2,7 +2,7 @@
 
 python -m benchmarks.families speed
 python -m benchmarks.families scale
-python -m benchmarks.families study [--samples n]
+python -m benchmarks.families study [--samples n] [--choices n]
 """
 
 import argparse
@@ -23,6 +23,7 @@ EFFECTS = {
     "group-time": {"time_effects": "group"},
     "unit": {"time_effects": False, "entity_effects": True},
 }
+CASES = (("logit", "group-time"), ("probit", "unit"), ("poisson", "unit"))
 
 
 def sample(family, effects, N=200, T=40, seed=0):
@@ -135,22 +136,22 @@ def large(family, effects):
 def scale():
     """Time and peak memory of a large panel."""
     rows = []
-    for family, effects in (("logit", "group-time"), ("probit", "unit"), ("poisson", "unit")):
+    for family, effects in CASES:
         found = in_new_process("benchmarks.families", "large", family, effects)
         del found["process_seconds"]
         rows.append({"family": family, "effects": effects} | found)
     report("families-scale", rows)
 
 
-def one_sample(family, effects, seed):
+def one_sample(family, effects, seed, choose):
     """Errors of the slopes with estimated and known groups, coverage, and the choice of G."""
     y, x, groups, beta = sample(family, effects, seed=seed)
     settings = EFFECTS[effects] | {"family": family, "progress": False}
     if effects == "unit" and family != "poisson":
         settings["bias_correction"] = "jackknife"
-    chosen = result = gpdm.GroupedFixedEffects(y, x, range(1, 5), **settings).fit("cr2")
-    if chosen.G != 3:
-        result = gpdm.GroupedFixedEffects(y, x, 3, **settings).fit("cr2")
+    result, found = gpdm.GroupedFixedEffects(y, x, 3, **settings).fit("cr2"), np.nan
+    if choose:
+        found = gpdm.GroupedFixedEffects(y, x, range(1, 5), **settings).fit("cr2").G == 3
     known = gpdm.GroupedFixedEffects(y, x, groups=groups, **settings).fit("cr2")
 
     def by_true_group(fit, column):
@@ -162,28 +163,31 @@ def one_sample(family, effects, seed):
     )
     squares = [np.mean((by_true_group(fit, "estimate") - beta) ** 2) for fit in (result, known)]
     right = match(result.groups.to_numpy(), groups[result.groups.index])[1]
-    return *squares, covered.mean(), chosen.G == 3, 1 - right, result.misplaced
+    return *squares, covered.mean(), found, 1 - right, result.misplaced
 
 
-def study(samples):
-    """N=200, T=40 and G=3, with G chosen from 1 to 4."""
+def study(samples, choices):
+    """N=200, T=40 and G=3. In the first ``choices`` samples, G is also chosen from 1 to 4."""
     rows = []
-    for effects in EFFECTS:
-        for family in FAMILIES:
-            found = np.mean([one_sample(family, effects, seed) for seed in range(samples)], 0)
-            names = ("coverage", "true G", "misplaced", "result.misplaced")
-            rows.append(
-                {"effects": effects, "family": family, "samples": samples, "RMSE": found[0] ** 0.5}
-                | {"over known groups'": (found[0] / found[1]) ** 0.5}
-                | dict(zip(names, found[2:], strict=True))
-            )
+    for family, effects in CASES:
+        each = [one_sample(family, effects, seed, seed < choices) for seed in range(samples)]
+        found = np.nanmean(each, 0)
+        names = ("coverage", "true G", "misplaced", "result.misplaced")
+        rows.append(
+            {"effects": effects, "family": family, "samples": samples, "RMSE": found[0] ** 0.5}
+            | {"over known groups'": (found[0] / found[1]) ** 0.5}
+            | dict(zip(names, found[2:], strict=True))
+        )
     report("families-study", rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=("speed", "scale", "study"))
-    parser.add_argument("--samples", type=int, default=50)
+    parser.add_argument("--samples", type=int, default=60)
+    parser.add_argument("--choices", type=int, default=10)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    {"speed": speed, "scale": scale, "study": lambda: study(given.samples)}[given.what]()
+    {"speed": speed, "scale": scale, "study": lambda: study(given.samples, given.choices)}[
+        given.what
+    ]()

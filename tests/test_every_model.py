@@ -18,10 +18,13 @@ from tests.every_model import MODELS, frame_of, sample_for
 
 FORMULA, INDEX = "y ~ x1 + x2", ("unit", "time")
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+# These take no continuous outcome. models/test_families.py and estimators/test_likelihood.py do
+# the same for them.
+LIKELIHOODS = {"grouped_likelihood", "classo_likelihood"}
 
 
 def test_every_method_has_a_case():
-    assert set(METHODS) == set(MODELS)
+    assert set(METHODS) == set(MODELS) | LIKELIHOODS
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -92,7 +95,7 @@ PURE = {
 }
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", sorted(set(estimators.__all__) - LIKELIHOODS))
 def test_a_pure_function_maps_over_panels_and_exports_for_cuda(name, x64, quick_compiler):
     function = partial(getattr(estimators, name), **PURE.get(name, {"G": 2}))
     sample = gpdm.simulate.grouped_panel(20, 12, 2, 1, effects="unit", separation=3)
