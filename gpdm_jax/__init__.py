@@ -9,14 +9,13 @@ from gpdm_jax.data.files import read_panel
 from gpdm_jax.data.reshape import to_long
 from gpdm_jax.exceptions import ConvergenceWarning, GpdmWarning, InputError
 from gpdm_jax.models.classes import (
-    PAGFL,
-    FuseTime,
     GroupedFixedEffects,
     GroupedInteractiveFixedEffects,
     GroupedQuantile,
     InteractiveFixedEffects,
     UnitSlopes,
 )
+from gpdm_jax.models.fused import PAGFL, FuseTime
 from gpdm_jax.models.model import Model
 from gpdm_jax.models.vocabulary import grid_search_by_ic
 from gpdm_jax.results.comparison import compare

@@ -39,7 +39,7 @@ def test_the_docstrings_examples_run_on_the_study():
     )[0]
     exec(model, scope := {})
     scope["result"], runner = scope["model"].fit(), doctest.DocTestRunner()
-    for owner in (*gpdm.Results.__mro__[:-1], gpdm.compare):
+    for owner in (*gpdm.Results.__mro__[:-1], gpdm.compare, gpdm.GroupedFixedEffects):
         for example in doctest.DocTestFinder().find(owner, globs=scope):
             runner.run(example)
     assert runner.tries >= 10 and not runner.failures

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.checks import whole
-from gpdm_jax.core.fit import LinearFit, ordered, rows_by_label
-from gpdm_jax.core.moments import common_of
-from gpdm_jax.core.panel import Panel, cells_of
+from gpdm_jax.core.fit import LinearFit
 from gpdm_jax.data.checks import check_variation, without_short_units
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
@@ -19,6 +17,7 @@ from gpdm_jax.inference.criteria import CRITERIA, criteria, size_of
 from gpdm_jax.inference.effects import unit_effect_errors
 from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, S, additive_effects
+from gpdm_jax.methods.labels import first_groups, in_usual_order, unit_codes
 from gpdm_jax.methods.options import SEARCH_OPTIONS, Options, flag, real
 from gpdm_jax.methods.parts import own_slopes, positions
 from gpdm_jax.methods.rows import at, residuals_by_group
@@ -213,7 +212,7 @@ class Method(Generic[S]):
 
     def in_order(self, estimate: Estimate[S]) -> Any:
         """The fit to known groups, with those ordered as estimated groups are."""
-        return run(_ordered, estimate.fit, estimate.panel, estimate.heterogeneous)
+        return run(in_usual_order, estimate.fit, estimate.panel, estimate.heterogeneous)
 
     def covariance(self, estimate: Estimate[S], errors: Errors) -> Covariance:
         """The covariance of ``fit.beta.ravel()``."""
@@ -345,22 +344,3 @@ class Method(Generic[S]):
         """The members of ``params`` beside "beta" and "g"."""
         names = ("alpha", "eta", "factors", "loadings")
         return {name: getattr(estimate.fit, name) for name in names if hasattr(estimate.fit, name)}
-
-
-def unit_codes(data: Dataset, value: Any, option: str) -> tuple[np.ndarray, list[Any]]:
-    """A labelling of the units as codes from 0, shape (N,), and the label of each code."""
-    codes, labels = pd.factorize(data.by_unit(value, option), sort=True)
-    return codes.astype(np.int32), list(labels.tolist())
-
-
-def first_groups(fit: Any, G: int, labels: str = "groups") -> Any:
-    """The fit with room for only its first G groups."""
-    kept = {name: rows[:G] for name, rows in rows_by_label(fit, labels).items()}
-    if labels == "groups" and fit.regressors.ndim == 4:
-        kept["regressors"] = fit.regressors[:, :, :G]
-    return dataclasses.replace(fit, **kept)
-
-
-def _ordered(fit: Any, panel: Panel, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
-    cells = cells_of(panel)
-    return ordered(fit, cells, common_of(heterogeneous_beta, cells.shape[2]))

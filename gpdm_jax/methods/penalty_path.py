@@ -14,7 +14,8 @@ from gpdm_jax.exceptions import InputError, listing
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.fitting import fit_one, whitened
-from gpdm_jax.methods.method import Method, first_groups
+from gpdm_jax.methods.labels import first_groups
+from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.parts import own_count
 from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, static, traced

@@ -26,7 +26,8 @@ from gpdm_jax.inference.quantile_selection import (
     select_quantile_groups,
 )
 from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout
-from gpdm_jax.methods.method import Method, first_groups, register, unit_codes
+from gpdm_jax.methods.labels import first_groups, unit_codes
+from gpdm_jax.methods.method import Method, register
 from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.settings import Grouped, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run

@@ -11,7 +11,8 @@ from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.clusters import CLUSTERED
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Errors
-from gpdm_jax.methods.method import Method, unit_codes
+from gpdm_jax.methods.labels import unit_codes
+from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import real
 from gpdm_jax.results.results import Results
 

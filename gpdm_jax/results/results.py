@@ -12,7 +12,7 @@ from gpdm_jax.core.checks import whole
 from gpdm_jax.data.alignment import unit_rows
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.methods.cautions import warn
-from gpdm_jax.methods.method import unit_codes
+from gpdm_jax.methods.labels import unit_codes
 from gpdm_jax.methods.options import flag, real, seed_of
 from gpdm_jax.results import diagnosis, marginal, prediction, resampling, storage, tables
 from gpdm_jax.results.presentation import Presentation

@@ -9,7 +9,8 @@ from gpdm_jax.data.checks import two_way
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference import dependence, homogeneity
 from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.methods.method import Method, unit_codes
+from gpdm_jax.methods.labels import unit_codes
+from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.parts import own_slopes
 from gpdm_jax.methods.settings import flag_or_terms
 from gpdm_jax.results.hypotheses import verdict

@@ -56,6 +56,9 @@ class Vocabulary(Fitted):
             **effects,
         }
         params = self.params
+        if "alpha" in errors and self._estimate.settings.get("time_effects") is False:
+            # The groups' intercepts were drawn as flat paths.
+            errors["alpha"] = errors["alpha"][:, :1]
         if "eta" in errors and "eta" not in params and "alpha" in params:
             errors["alpha"] = errors.pop("eta")
         return {

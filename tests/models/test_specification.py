@@ -115,6 +115,12 @@ def test_a_tiny_panel_matches_enumeration(parts):
     assert model(f, G=2, **parts).fit("robust").ssr == pytest.approx(least, 1e-8)
 
 
+def test_a_model_without_time_effects_has_errors_for_its_intercepts():
+    result = model(panel(), groups="kind", time=False).fit().bootstrap(20)
+    errors = result.params_standard_errors["alpha"]
+    assert errors.shape == result.params["alpha"].shape == (2, 1) and (errors > 0).all()
+
+
 def test_instruments_recover_the_groups_and_their_slopes_where_least_squares_is_biased():
     f = panel(N=40, T=50, missing=0)
     kind = gpdm.GroupedFixedEffects
