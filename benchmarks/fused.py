@@ -13,7 +13,7 @@ from benchmarks.harness import in_new_process, match, report, timed, warm_time
 from gpdm_jax import estimators, inference
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.data import simulate
-from gpdm_jax.estimators.fused import admm
+from gpdm_jax.estimators.fused import admm, pairs
 
 jax.config.update("jax_enable_x64", True)
 
@@ -66,8 +66,8 @@ def iteration_seconds(sample):
     xx = np.einsum("nta,ntb->nab", x, x)
     own = np.linalg.solve(xx, np.einsum("nta,nt->na", x, y)[..., None])[..., 0].T
     values, vectors = np.linalg.eigh(xx / T)
-    losses = admm.Losses(own, values.T, np.moveaxis(vectors, 0, -1), np.ones(N), np.ones(()))
-    thresholds = divide(0.25 / N, admm.lengths(admm.gaps(own)) ** 2)
+    losses = pairs.Losses(own, values.T, np.moveaxis(vectors, 0, -1), np.ones(N), np.ones(()))
+    thresholds = divide(0.25 / N, pairs.lengths(pairs.gaps(own)) ** 2)
     settings = np.float64(3), np.float64(0), np.int32(100)
     run = partial(jax.jit(admm.minimise), losses, thresholds, admm.unfused(losses))
     timed(lambda: run(*settings[:2], np.int32(1)))

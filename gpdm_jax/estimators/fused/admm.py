@@ -15,7 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.implicit import iterate
-from gpdm_jax.core.linalg import divide, einsum
+from gpdm_jax.core.linalg import divide
+from gpdm_jax.estimators.fused import newton
+from gpdm_jax.estimators.fused.pairs import Iterate, Losses, gaps, lengths, over_partners
 
 # Over-relaxation converges below 2, and this value nearly halves the iterations.
 RELAXATION = 1.7
@@ -28,85 +30,14 @@ ADJUSTMENT = 1.5
 SETTLING = 1000
 # Residuals below this many rounding errors cannot be reached.
 ROUNDING = 200
-
-
-class Losses(NamedTuple):
-    """The units' quadratic losses.
-
-    Attributes:
-        own: Each unit's minimiser β̂ᵢ, shape (K, N).
-        eigenvalues: Of Qᵢ, shape (K, N); zero for a direction that the unit's data leave open.
-        eigenvectors: Shape (K, K, N), one in each column.
-        weights: Shape (N,).
-        spread: A typical length of β̂ᵢ, to which the residuals are relative.
-    """
-
-    own: Array
-    eigenvalues: Array
-    eigenvectors: Array
-    weights: Array
-    spread: Array
-
-    def rotated(self, vectors: Array) -> Array:
-        """(K, N) vectors in each unit's eigenbasis."""
-        return _added(self.eigenvectors * vectors[:, None])
-
-    def unrotated(self, vectors: Array) -> Array:
-        """The inverse of `rotated`."""
-        return _added(jnp.swapaxes(self.eigenvectors, 0, 1) * vectors[:, None])
-
-    def gradient(self, beta: Array) -> Array:
-        """The gradient of each loss at (K, N) slopes, in the eigenbasis."""
-        return self.eigenvalues * self.rotated(beta - self.own)
-
-    @property
-    def curvature(self) -> Array:
-        """The geometric mean of each unit's eigenvalues, or of all units' if it has none."""
-        own = typical(self.eigenvalues, 1.0, axis=0)
-        return jnp.where(
-            self.eigenvalues.max(0) > 0, own, typical(self.eigenvalues, self.weights[None])
-        )
-
-
-class Iterate(NamedTuple):
-    """The slopes (K, N) and the antisymmetric multipliers (K, N, N)."""
-
-    beta: Array
-    forces: Array
+# Newton's method takes over after the time of one of its steps, and at least these iterations.
+PATIENCE = 100
 
 
 class _Progress(NamedTuple):
     point: Iterate
     varrho: Array
     iterations: Array
-
-
-def typical(values: Array, weights: Array | float, axis: int | None = None) -> Array:
-    """The weighted geometric mean of the positive, finite values; one if there are none."""
-    counted = (values > 0) & jnp.isfinite(values)
-    shares = jnp.where(counted, weights, 0).astype(values.dtype)
-    logs = jnp.log(jnp.where(counted, values, 1))
-    return jnp.exp(divide(jnp.sum(shares * logs, axis), jnp.sum(shares, axis)))
-
-
-def _added(terms: Array) -> Array:
-    # Written out, because on a CPU a reduction over a short first axis is several times slower.
-    return sum(terms[1:], terms[0])
-
-
-def lengths(vectors: Array) -> Array:
-    """Euclidean lengths over the first axis."""
-    return jnp.sqrt(_added(vectors**2))
-
-
-def gaps(beta: Array) -> Array:
-    """βᵢ − βⱼ for every pair, shape (K, N, N)."""
-    return beta[:, :, None] - beta[:, None]
-
-
-def over_partners(pairs: Array, weights: Array) -> Array:
-    """Σⱼ wⱼ pairs[..., i, j], shape (..., N)."""
-    return einsum("pj,j->p", pairs.reshape(-1, len(weights)), weights).reshape(pairs.shape[:-1])
 
 
 def reachable(tol: Array | float, dtype: jnp.dtype) -> Array:
@@ -133,7 +64,9 @@ def minimise(
         tol: The bound on every pair's primal and every unit's dual residual.
         max_iter: The most iterations.
     """
-    curvature = losses.curvature
+    curvature, (K, N) = losses.curvature, start.beta.shape
+    small = K * N <= newton.MOST_UNKNOWNS
+    patience = max(PATIENCE, int(newton.step_cost(K, N)))
 
     def advance(progress: _Progress) -> tuple[_Progress, Array]:
         point, varrho, iterations = progress
@@ -147,8 +80,23 @@ def minimise(
         varrho = varrho * ADJUSTMENT**power
         return _Progress(point, varrho, iterations + count), ~(jnp.maximum(primal, dual) > tol)
 
-    first = _Progress(start, varrho, jnp.int32(0))
-    end, done = iterate(advance, first, (max_iter + BATCH - 1) // BATCH)
+    def attempt(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        """ADMM for as long again as so far, then Newton's method if that was not enough."""
+        progress, left = carry[0], max_iter - carry[0].iterations
+        allowed = jnp.minimum(jnp.maximum(patience, progress.iterations), left) if small else left
+        progress, done = iterate(advance, progress, (allowed + BATCH - 1) // BATCH)
+        if not small:
+            return progress, done
+        # ADMM has the last word, so that one test of convergence holds for both.
+        most = jnp.where(done, 0, max_iter - progress.iterations - BATCH)
+        point, steps = newton.refined(losses, thresholds, progress.point, tol, most)
+        return _Progress(point, progress.varrho, progress.iterations + steps), done
+
+    end, done = jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0].iterations < max_iter),
+        attempt,
+        (_Progress(start, varrho, jnp.int32(0)), jnp.zeros((), bool)),
+    )
     return end.point, end.iterations, done & jnp.isfinite(end.point.beta).all()
 
 
@@ -163,11 +111,15 @@ def _steps(beta: Array, thresholds: Array, budget: Array, weights: Array) -> Arr
     return jnp.minimum(stiffness, shared / jnp.maximum(close[:, None], close[None]))
 
 
-def _next_forces(point: Iterate, thresholds: Array, steps: Array) -> Array:
-    """The updates of the pairs' differences and multipliers in one: a projection on a ball."""
-    trial = point.forces + steps[None] * gaps(point.beta)
-    length = lengths(trial)
-    return trial * jnp.where(length > thresholds, thresholds / length, 1)[None]
+def _next_forces(point: Iterate, thresholds: Array, steps: Array, share: float = 1.0) -> Array:
+    """The updates of the pairs' differences and multipliers in one: a projection on a ball.
+
+    The multipliers go ``share`` of the way there.
+    """
+    length = lengths(point.forces + steps[None] * gaps(point.beta))
+    floor = float(jnp.finfo(length.dtype).tiny) ** 0.5
+    kept = share * thresholds / jnp.maximum(jnp.maximum(length, thresholds), floor)
+    return point.forces * (kept + 1 - share)[None] + (kept * steps)[None] * gaps(point.beta)
 
 
 def _run(losses: Losses, thresholds: Array, steps: Array, point: Iterate, count: Array) -> Iterate:
@@ -177,7 +129,7 @@ def _run(losses: Losses, thresholds: Array, steps: Array, point: Iterate, count:
 
     def step(_: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         point, net = carry
-        forces = point.forces + RELAXATION * (_next_forces(point, thresholds, steps) - point.forces)
+        forces = _next_forces(point, thresholds, steps, RELAXATION)
         new_net = over_partners(forces, losses.weights)
         ahead = net + (2 / RELAXATION) * (new_net - net)
         move = losses.unrotated(inverse * (losses.gradient(point.beta) + losses.rotated(ahead)))

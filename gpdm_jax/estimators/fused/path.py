@@ -16,6 +16,7 @@ from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused import admm
 from gpdm_jax.estimators.fused.memory import check_pairs
+from gpdm_jax.estimators.fused.pairs import Iterate, Losses, gaps, lengths, over_partners, typical
 
 # The automatic grid spans about four decades, so neighbours differ by a factor of about 1.4.
 GRID_SIZE = 30
@@ -144,7 +145,7 @@ def follow_path(
         grid = jnp.sort(jnp.asarray(settings.lam, dtype).ravel())
 
     # In these units the solver's numbers are near one, whatever its type.
-    length, bend = losses.spread, admm.typical(losses.curvature, losses.weights)
+    length, bend = losses.spread, typical(losses.curvature, losses.weights)
     coarse = losses._replace(
         own=losses.own / length, eigenvalues=losses.eigenvalues / bend, spread=jnp.ones_like(length)
     )
@@ -152,7 +153,7 @@ def follow_path(
     start = admm.unfused(coarse)
     start = start._replace(forces=by_rows(start.forces, solver.devices))
 
-    def visit(point: admm.Iterate, lam: Array) -> tuple[admm.Iterate, tuple]:
+    def visit(point: Iterate, lam: Array) -> tuple[Iterate, tuple]:
         varrho, limit = jnp.asarray(settings.varrho, tol.dtype), jnp.int32(settings.max_iter)
         thresholds = jnp.minimum(
             lam * strength / (length * bend), float(jnp.finfo(tol.dtype).max) ** 0.75
@@ -160,7 +161,7 @@ def follow_path(
         thresholds = by_rows(thresholds.astype(tol.dtype), solver.devices)
         point, iterations, done = admm.minimise(coarse, thresholds, point, varrho, tol, limit)
         slopes = point.beta.astype(dtype) * length
-        linked = admm.lengths(admm.gaps(slopes)) <= jnp.maximum(tol_group, resolution)
+        linked = lengths(gaps(slopes)) <= jnp.maximum(tol_group, resolution)
         groups, G, clusters = _large_groups(linked, units.weights, settings.min_group_frac)
         if settings.G is not None:
             G = jnp.minimum(G, jnp.asarray(settings.G, jnp.int32))
@@ -191,34 +192,34 @@ def reassigned(groups: Array, G: Array | int, losses: Array) -> Array:
     return jnp.where(groups < G, groups, best)
 
 
-def _centred(units: Units, own: Array, pooled: Array) -> admm.Losses:
+def _centred(units: Units, own: Array, pooled: Array) -> Losses:
     """The losses around the pooled slopes, so that tolerances refer to gaps between units."""
-    size = admm.typical(admm.lengths(own), units.weights)
+    size = typical(lengths(own), units.weights)
     # Where all units agree, the differences are rounding error and no measure of anything.
     least = float(jnp.finfo(own.dtype).eps) ** 0.5 * size
-    spread = admm.typical(jnp.maximum(admm.lengths(own - pooled), least), units.weights)
-    return admm.Losses(own - pooled, units.eigenvalues, units.eigenvectors, units.weights, spread)
+    spread = typical(jnp.maximum(lengths(own - pooled), least), units.weights)
+    return Losses(own - pooled, units.eigenvalues, units.eigenvectors, units.weights, spread)
 
 
 def _adaptive_weights(own: Array, kappa: Array | float, spread: Array) -> Array:
     """‖β̂ᵢ − β̂ⱼ‖^(−κ), shape (N, N). Identical units get a weight that is huge but finite."""
     limits = jnp.finfo(own.dtype)
-    distances = jnp.maximum(norm(admm.gaps(own)), float(limits.eps) * spread)
+    distances = jnp.maximum(norm(gaps(own)), float(limits.eps) * spread)
     logs = -jnp.asarray(kappa, own.dtype) * jnp.log(distances)
     weights = jnp.exp(jnp.minimum(logs, 0.75 * jnp.log(limits.max)))
     return jnp.where(jnp.eye(own.shape[1], dtype=bool), 0, weights)
 
 
-def _grid(losses: admm.Losses, own: Array, strength: Array, resolution: Array) -> Array:
+def _grid(losses: Losses, own: Array, strength: Array, resolution: Array) -> Array:
     """Zero, then equal ratios from where near neighbours start to fuse to where all units must."""
-    weights, distances = losses.weights, admm.lengths(admm.gaps(own))
+    weights, distances = losses.weights, lengths(gaps(own))
     counted = (distances > resolution) & (weights > 0)[None] & (weights > 0)[:, None]
     nearest = jnp.where(counted, distances, jnp.inf).min(1)
-    pull = admm.over_partners(jnp.where(counted, strength, 0), weights)
-    low = admm.typical(divide(losses.curvature * nearest / 2, pull), weights)
+    pull = over_partners(jnp.where(counted, strength, 0), weights)
+    low = typical(divide(losses.curvature * nearest / 2, pull), weights)
     # The forces (gⱼ − gᵢ)/N hold every unit at the pooled slopes, if the thresholds allow them.
     gradients = losses.unrotated(losses.gradient(jnp.zeros_like(losses.own)))
-    needed = divide(admm.lengths(admm.gaps(gradients)) / weights.sum(), strength)
+    needed = divide(lengths(gaps(gradients)) / weights.sum(), strength)
     high = jnp.where(counted, needed, 0).max()
     high = jnp.where(high > 0, high, 1)
     ratios = jnp.linspace(1, 0, GRID_SIZE - 1, dtype=high.dtype)
@@ -260,7 +261,7 @@ def _middle_of_best(criterion: Array) -> Array:
 def _objective(units: Units, b: Array, penalties: Array, resolution: Array) -> Array:
     """The papers' objective at (K, N) slopes. Holding them fixed gives its exact derivative."""
     loss = units.own_losses(b)
-    distances = admm.lengths(admm.gaps(b))
+    distances = lengths(gaps(b))
     pairs = jnp.where(distances > resolution, penalties * distances, 0)
-    penalty = admm.over_partners(pairs, units.weights) / (2 * units.weights.sum())
+    penalty = over_partners(pairs, units.weights) / (2 * units.weights.sum())
     return jnp.sum(units.weights * (loss + penalty))
