@@ -25,6 +25,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    runtime.make_room()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Path of a reference data file, which lives beside the checkout."""

@@ -12,6 +12,7 @@ from gpdm_jax.methods.estimate import Effects, Estimate
 from gpdm_jax.methods.fixed_effects import ClassifierLassoMethod
 from gpdm_jax.methods.method import Method, register
 from gpdm_jax.methods.options import Options, real
+from gpdm_jax.methods.padding import Padding
 from gpdm_jax.methods.parts import own_count
 from gpdm_jax.methods.settings import Grouped, count, flag_or_terms, settings_class, static, traced
 
@@ -55,7 +56,7 @@ class AndoBaiMethod(Method[AndoBaiSettings]):
     criterion = "whitened"
     clear_cov_type = "cr2"
     parts, limits = FACTOR_PARTS, FACTOR_LIMITS
-    step_cost = 5.0
+    step_cost, pads = 5.0, True
     ranges = {"G": 1, "GF": 0, "kappa": 0.0}
 
     def candidates(self, name: str, value: Any) -> list[Any] | None:
@@ -82,7 +83,13 @@ class AndoBaiMethod(Method[AndoBaiSettings]):
         return super().arguments(data, settings, options) | {"kappa": settings.kappa or None}
 
     def replication(self, estimate: Estimate[AndoBaiSettings]) -> dict[str, Any]:
-        return super().replication(estimate) | {"GF": tuple(estimate.fit.GF.tolist())}
+        arguments = super().replication(estimate)
+        uneven = isinstance(estimate.settings.GF, tuple)
+        return arguments | {"GF": tuple(estimate.fit.GF.tolist())} if uneven else arguments
+
+    def padding(self, data: Dataset, settings: AndoBaiSettings, options: Options) -> Padding:
+        padding = super().padding(data, settings, options)
+        return padding._replace(G=None) if isinstance(settings.GF, tuple) else padding
 
     def effects(self, estimate: Estimate[AndoBaiSettings]) -> Effects:
         fit, mask = estimate.fit, estimate.data.mask
@@ -114,7 +121,7 @@ class SuJuMethod(ClassifierLassoMethod[SuJuSettings]):
     estimator = staticmethod(estimators.su_ju)
     schema = SuJuSettings
     parts, limits = FACTOR_PARTS, FACTOR_LIMITS | dict(ClassifierLassoMethod.limits)
-    step_cost = 3.0
+    step_cost, pads = 3.0, True
     ranges = {"G": 1, "R": 1, "kappa": 0.0}
 
     def least_periods(self, data: Dataset, settings: SuJuSettings) -> tuple[int, str]:

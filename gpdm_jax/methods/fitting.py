@@ -1,6 +1,6 @@
 """One call of a method's pure function, and what the whitened criterion makes of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from gpdm_jax.inference.whitened import deviance
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import Options, key_of
-from gpdm_jax.runtime.compiled import run
+from gpdm_jax.runtime.compiled import compiled
 
 
 def fit_one(
@@ -24,17 +24,38 @@ def fit_one(
     init: np.ndarray | None = None,
 ) -> Estimate:
     """Fit one candidate, in a program with room for the sizes in ``room``."""
+    return fitting(method, data, settings, options, room, init)()
+
+
+def fitting(
+    method: Method,
+    data: Dataset,
+    settings: Mapping[str, Any],
+    options: Options,
+    room: Mapping[str, Any] | None = None,
+    init: np.ndarray | None = None,
+) -> Callable[[], Estimate]:
+    """`fit_one`, compiled and ready for any thread to call."""
     room, settings = room or {}, method.typed(settings)
-    arguments = method.arguments(data, method.typed({**settings, **room}), options)
+    largest = method.typed({**settings, **room})
+    arguments, padding = (
+        method.arguments(data, largest, options),
+        method.padding(data, largest, options),
+    )
     arguments |= {method.active[name]: np.int32(settings[name]) for name in room}
     if init is not None:
         arguments["search"] = replace(arguments["search"], init=init)
     key = key_of(options.random_state)
-    fit = run(method.estimator, data.panel(options.dtype), key=key, **arguments)
-    if data.absorbed is not None:
-        fit = replace(fit, levels=fit.levels[:, : data.absorbed.max() + 1].copy())
-    estimate = Estimate(data, settings, options, fit)
-    return replace(estimate, fit=method.trimmed(estimate))
+    program = compiled(method.estimator, padding.panel, key=key, **padding.arguments(arguments))
+
+    def fitted() -> Estimate:
+        fit = padding.cut(program())
+        if data.absorbed is not None:
+            fit = replace(fit, levels=fit.levels[:, : data.absorbed.max() + 1].copy())
+        estimate = Estimate(data, settings, options, fit)
+        return replace(estimate, fit=method.trimmed(estimate))
+
+    return fitted
 
 
 def whitened(method: Method, estimate: Estimate, differences: bool = False) -> float:

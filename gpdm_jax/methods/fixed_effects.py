@@ -76,7 +76,7 @@ class BonhommeManresaMethod(GroupTimeMethod[BonhommeManresaSettings]):
     schema = BonhommeManresaSettings
     criterion = "whitened"
     cov_types = (*COV_TYPES, "fixed_t")
-    instrumented, differenced = True, False
+    instrumented, differenced, pads = True, False, True
     parts = ALL_PARTS
 
     def has_intercepts(self, settings: BonhommeManresaSettings) -> bool:
@@ -165,7 +165,7 @@ class SuShiPhillipsMethod(ClassifierLassoMethod[SuShiPhillipsSettings]):
     estimator = staticmethod(estimators.su_shi_phillips)
     schema = SuShiPhillipsSettings
     ranges = {"G": 1, "kappa": 0.0}
-    instrumented = True
+    instrumented, pads = True, True
     parts = ALL_PARTS
     step_cost = 0.3
 

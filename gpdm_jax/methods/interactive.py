@@ -132,7 +132,7 @@ class GroupedLoadingsMethod(Method[GroupedLoadingsSettings]):
     schema = GroupedLoadingsSettings
     clear_cov_type = "cr2"
     parts, limits = FACTOR_PARTS, FACTOR_LIMITS
-    step_cost = 3.0
+    step_cost, pads = 3.0, True
     ranges = {"G": 1, "R": 1}
     active = {"G": "active", "R": "active_factors"}
     criteria = ("classification", *CRITERIA, "whitened")

@@ -19,6 +19,7 @@ from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, S, additive_effects
 from gpdm_jax.methods.labels import first_groups, in_usual_order, unit_codes
 from gpdm_jax.methods.options import SEARCH_OPTIONS, Options, flag, real
+from gpdm_jax.methods.padding import Padding, padding_of
 from gpdm_jax.methods.parts import own_slopes, positions
 from gpdm_jax.methods.rows import at, residuals_by_group
 from gpdm_jax.methods.settings import Settings, flag_or_terms
@@ -67,6 +68,8 @@ class Method(Generic[S]):
         parts: Which of "partial", "row_weights" and "absorbed" it takes.
         limits: For a part that it does not take, the reason.
         step_cost: The work of its search, as a multiple of that of grouped fixed effects.
+        pads: Whether units of weight zero and groups beyond ``active`` leave its fit as it is, so
+            that panels of about one size can share a program. It is not inherited.
     """
 
     name: ClassVar[str]
@@ -91,9 +94,11 @@ class Method(Generic[S]):
     parts: ClassVar[frozenset[str]] = frozenset()
     limits: ClassVar[Mapping[str, str]] = {}
     step_cost: ClassVar[float] = 1.0
+    pads: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
+        cls.pads = vars(cls).get("pads", False)
         if cls.schema and "schema" in vars(cls):
             cls.defaults = {name: field.default for name, field in cls.schema.declared().items()}
 
@@ -175,6 +180,11 @@ class Method(Generic[S]):
                 given["heterogeneous_beta"] = positions(data, settings)
         return given | ({"search": options.search} if self.searches else {})
 
+    def padding(self, data: Dataset, settings: S, options: Options) -> Padding:
+        """The sizes of the program for these settings."""
+        searched = settings.get("groups") is None
+        return padding_of(self.pads, data, options, settings.get("G") if searched else None)
+
     # Choosing among fits.
 
     def trimmed(self, estimate: Estimate[S]) -> Any:
@@ -216,16 +226,19 @@ class Method(Generic[S]):
 
     def covariance(self, estimate: Estimate[S], errors: Errors) -> Covariance:
         """The covariance of ``fit.beta.ravel()``."""
-        return run(
+        data, options, P = estimate.data, estimate.options, estimate.fit.beta.size
+        padding = padding_of(self.pads and errors.ways is None, data, options, estimate.G)
+        blocks, dof = run(
             covariance,
-            estimate.fit,
-            estimate.panel,
+            padding.fit(estimate.fit),
+            padding.panel,
             errors.cov_type,
             heterogeneous_beta=estimate.heterogeneous,
-            clusters=errors.clusters if errors.ways is None else errors.ways,
+            clusters=padding.units(errors.clusters) if errors.ways is None else errors.ways,
             bandwidth=errors.bandwidth,
-            times=estimate.data.times,
+            times=data.times,
         )
+        return Covariance(blocks[:, :P, :P], dof[: estimate.G])
 
     def replication(self, estimate: Estimate[S]) -> dict[str, Any]:
         """The function's arguments in a bootstrap replication, whose first start is the fit."""

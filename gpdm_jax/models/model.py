@@ -190,7 +190,8 @@ class Model:
         plan = self._planned(self._given | settings) if settings else self._plan
         data, candidates, options, n_boot = plan
         errors = errors_of(method, data, cov_type, clusters, bandwidth)
-        with resident(data.panel(options.dtype)), progress_bar(None, "Fitting", options.progress):
+        panel = method.padding(data, candidates.largest, options).panel
+        with resident(panel), progress_bar(None, "Fitting", options.progress):
             estimate, selection, cautions, tried = choose(method, data, candidates, options)
             estimate = _in_order(method, estimate) if estimate.known else estimate
             cov = method.covariance(estimate, errors)

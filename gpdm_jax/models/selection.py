@@ -1,6 +1,8 @@
 """Fitting one candidate or many, and choosing among them."""
 
+import contextlib
 import itertools
+from collections.abc import Generator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,9 +13,11 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate, Tried
-from gpdm_jax.methods.fitting import fit_one, whitened
+from gpdm_jax.methods.fitting import fit_one, fitting, whitened
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import Options
+from gpdm_jax.runtime.batches import in_order
+from gpdm_jax.runtime.machine import machine_of
 from gpdm_jax.runtime.progress import progress_bar
 
 MAX_CANDIDATES = 10_000
@@ -21,6 +25,8 @@ MAX_CANDIDATES = 10_000
 KEPT_CELLS = 10_000_000
 # Up to this many, the results hold on to them too, for `by_G`.
 HELD_CELLS = 2_000_000
+# Up to this many values in a panel, candidates are fitted side by side.
+SMALL_PANEL = 500_000
 # How often a fit that is worse than one with fewer groups is searched for again.
 RETRIES = 4
 # Values of the whitened criterion this close differ by the fits' tolerance alone.
@@ -91,9 +97,12 @@ def choose(
     # By the other settings, the fit with the most groups so far.
     fewer: dict[str, Estimate] = {}
     order = sorted(range(len(tried)), key=lambda k: tried[k]["G"] if "G" in ranged else 0)
-    with progress_bar(len(tried), "Candidates", options.progress) as bar:
-        for k in order:
-            estimate = plain = fit_one(method, data, tried[k], options, room)
+    with (
+        progress_bar(len(tried), "Candidates", options.progress) as bar,
+        contextlib.closing(_fits(method, data, [tried[k] for k in order], options, room)) as found,
+    ):
+        for k, plain in zip(order, found, strict=True):
+            estimate = plain
             if "G" in ranged:
                 others = repr([tried[k][name] for name in ranged if name != "G"])
                 estimate = _no_worse(method, estimate, fewer.get(others), room)
@@ -122,6 +131,17 @@ def choose(
         for k, s in enumerate(tried)
     )
     return estimate, table, _cautions(method, table, ranged, criterion), fitted
+
+
+def _fits(
+    method: Method, data: Dataset, tried: list[Any], options: Options, room: dict
+) -> Generator[Estimate, None, None]:
+    """The candidates' fits. A small panel's keeps one core busy, so several run side by side."""
+    machine, small = machine_of(), data.x.size + data.y.size <= SMALL_PANEL
+    if not small or machine.platform != "cpu" or options.devices is not None:
+        return (fit_one(method, data, settings, options, room) for settings in tried)
+    calls = [fitting(method, data, settings, options, room) for settings in tried]
+    return in_order(calls, min(machine.cores, len(calls)))
 
 
 def _no_worse(method: Method, estimate: Estimate, fewer: Estimate | None, room: dict) -> Estimate:

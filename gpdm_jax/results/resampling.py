@@ -152,16 +152,25 @@ def resample(
         effort = {"patience": np.int32(patience), "runs": np.int32(1), "min_group_size": floor}
         in_batch = machine.platform != "cpu"
         arguments |= {"search": dataclasses.replace(search, devices=None, batch=in_batch, **effort)}
-    static, traced = split(arguments)
-    fixed = {"panel": estimate.panel, "fit": fit, "key": key_of(seed), "clusters": clusters}
+    padding, N = method.padding(estimate.data, estimate.settings, estimate.options), len(fit.groups)
+    static, traced = split(padding.arguments(arguments))
+    # The units that fill up join the first one's cluster, and so add nothing to draw.
+    drawn = padding.units(np.arange(N, dtype=np.int32) if clusters is None else clusters)
+    fixed = {
+        "panel": padding.panel,
+        "fit": padding.fit(fit),
+        "key": key_of(seed),
+        "clusters": drawn,
+    }
     fixed |= {"balanced_over": n_boot if balanced else None, "devices": machine.devices}
 
     def build(indices: np.ndarray) -> Program:
         return compiled(_chunk, method.estimator, static, traced, indices=indices, **fixed)
 
-    tally, long = _Tally(len(fit.groups), estimate.G), method.replication_work(estimate) > LONG
+    tally = _Tally(N, estimate.G, fit.labelled["groups"])
+    long = method.replication_work(estimate) > LONG
     try:
-        with resident(estimate.panel), progress_bar(n_boot, "Bootstrap", progress) as bar:
+        with resident(padding.panel), progress_bar(n_boot, "Bootstrap", progress) as bar:
             plan = batches.plan(build, n_boot, machine, memory, chunk_size, long)
             with contextlib.closing(batches.in_batches(plan, n_boot)) as chunks:
                 for runs, count in chunks:
@@ -183,17 +192,22 @@ class _State(NamedTuple):
 class _Tally:
     """Running totals, so that only the slopes' draws grow with the number of replications."""
 
-    def __init__(self, N: int, G: int) -> None:
+    def __init__(self, N: int, G: int, by_group: Sequence[str]) -> None:
+        self.by_group = by_group
         self.draws: list[tuple[np.ndarray, np.ndarray]] = []
         self.centres: dict[str, np.ndarray] = {}
         self.state = _State(0, 0, np.zeros((N, G)), {})
 
     def add(self, runs: Replications, count: int) -> None:
-        draws = {name: np.array(values[:count], float) for name, values in runs.draws.items()}
-        status, state = np.array(runs.status[:count]), self.state
+        status, state, (N, G) = np.array(runs.status[:count]), self.state, self.state.hits.shape
+        # The program may have room for more units and groups.
+        draws = {
+            name: np.array(values[:count, :G] if name in self.by_group else values[:count], float)
+            for name, values in runs.draws.items()
+        }
         self.draws.append((draws.pop("beta"), status))
-        groups = np.asarray(runs.groups[:count])[status == 0]
-        hits = state.hits + (groups[..., None] == np.arange(state.hits.shape[1])).sum(0)
+        groups = np.asarray(runs.groups[:count, :N])[status == 0]
+        hits = state.hits + (groups[..., None] == np.arange(G)).sum(0)
         moments = {}
         for name, values in draws.items():
             # Squares are taken around an early draw, since they cancel badly far from zero.

@@ -3,14 +3,15 @@
 import contextlib
 import queue
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpdm_jax.runtime.compiled import Program, check_memory
 from gpdm_jax.runtime.machine import Machine
-from gpdm_jax.runtime.progress import interruptibly
+from gpdm_jax.runtime.progress import Value, interruptibly
 
 # Jobs that an accelerator runs side by side. Few sizes, so that a change in the number of jobs or
 # in the free memory seldom compiles again.
@@ -85,28 +86,33 @@ def in_batches(batches: Batches, jobs: int) -> Generator[tuple[Any, int], None, 
         found = batches.program(indices=indices.reshape(batches.rows, batches.width))
         return found, min(size, jobs - first)
 
-    if batches.workers == 1:
-        yield from map(call, firsts)
+    return in_order([partial(call, first) for first in firsts], batches.workers)
+
+
+def in_order(calls: Sequence[Callable[[], Value]], workers: int) -> Generator[Value, None, None]:
+    """The calls' results one by one, while ``workers`` threads work a little ahead."""
+    if workers == 1:
+        yield from (call() for call in calls)
         return
     # Daemons and not a pool, which would make Ctrl-C wait for the calls under way.
-    boxes: list[queue.Queue] = [queue.Queue(1) for _ in range(batches.workers)]
+    boxes: list[queue.Queue] = [queue.Queue(1) for _ in range(workers)]
     stopped = threading.Event()
 
     def serve(worker: int) -> None:
-        for first in firsts[worker :: batches.workers]:
+        for call in calls[worker::workers]:
             if stopped.is_set():
                 return
             try:
-                boxes[worker].put(call(first))
+                boxes[worker].put(call())
             except BaseException as error:
                 boxes[worker].put(error)
                 return
 
-    for worker in range(batches.workers):
+    for worker in range(workers):
         threading.Thread(target=serve, args=(worker,), daemon=True).start()
     try:
-        for turn in range(len(firsts)):
-            found = interruptibly(boxes[turn % batches.workers].get)
+        for turn in range(len(calls)):
+            found = interruptibly(boxes[turn % workers].get)
             if isinstance(found, BaseException):
                 raise found
             yield found

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import time
 import weakref
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from jax.experimental import multihost_utils
 
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.runtime.cache import traced_once
-from gpdm_jax.runtime.machine import free_memory
+from gpdm_jax.runtime.machine import free_memory, is_crowded
 from gpdm_jax.runtime.progress import interruptibly
 
 # On a CPU these halve the time to compile. The last keeps small sums off the thread pool.
@@ -119,6 +120,7 @@ def _type_of(leaf: Any) -> tuple:
 def _compile(
     program: Any, function: Callable, static: tuple, structure: Any, types: tuple, _: tuple
 ) -> tuple[Any, int]:
+    make_room()
     shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=on) for s, d, w, on in types]
     lowered = program.lower(function, static, structure.unflatten(shapes))
 
@@ -131,6 +133,14 @@ def _compile(
         return executable, 0
     parts = (plan.temp_size_in_bytes, plan.output_size_in_bytes, plan.argument_size_in_bytes)
     return executable, sum(parts)
+
+
+def make_room() -> None:
+    """Forget all compiled programs, if the process could not hold many more."""
+    if is_crowded():
+        _compile.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @contextlib.contextmanager

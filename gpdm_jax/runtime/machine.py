@@ -57,6 +57,17 @@ def free_memory(device: Any = None) -> int | None:
     return max(min(known), 0) if known else None
 
 
+def is_crowded() -> bool:
+    """Whether the process nears Linux's limit on memory mappings, at which XLA would abort it.
+
+    A compiled search holds some 500 of the usual 65,530.
+    """
+    limit = _entry(PROC / "sys/vm/max_map_count")
+    with contextlib.suppress(OSError):
+        return limit is not None and (PROC / "self/maps").read_bytes().count(b"\n") > 0.7 * limit
+    return False
+
+
 def _entry(path: Path, name: str = "") -> int | None:
     """The number that follows ``name`` at the start of a line of the file."""
     with contextlib.suppress(OSError):

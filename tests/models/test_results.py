@@ -145,7 +145,7 @@ def test_ctrl_c_keeps_the_finished_replications(monkeypatch):
 
 
 def test_failed_replications_are_counted_and_left_out():
-    result = fit(SAMPLE.to_frame().assign(y=lambda f: f["y"] + 3 * np.sin(f.index**2)))
+    result = fit(SAMPLE.to_frame().assign(y=lambda f: f["y"] + 6 * np.sin(f.index**2)))
     options = dataclasses.replace(result._estimate.options, max_iter=1)
     hasty = dataclasses.replace(result._estimate, options=options)
     with pytest.warns(gpdm.GpdmWarning, match="replications failed"):

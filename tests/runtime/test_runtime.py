@@ -12,6 +12,7 @@ import pytest
 
 import gpdm_jax as gpdm
 from gpdm_jax import InputError
+from gpdm_jax.methods import fitting
 from gpdm_jax.results import resampling
 from gpdm_jax.runtime import batches, compiled, machine, progress
 from gpdm_jax.runtime.machine import Machine
@@ -49,7 +50,7 @@ def test_an_accelerator_gives_the_cpus_draws_within_the_compilers_plan(monkeypat
     result, plans, plan = gpdm.GroupedFixedEffects(SAMPLE.y, SAMPLE.x, 2).fit(), [], batches.plan
     expected = result.bootstrap(4).draws
     monkeypatch.setattr(batches, "plan", lambda *given: plans.append(plan(*given)) or plans[-1])
-    gpu, memory = Machine("gpu", None, GIB, 2), 2**22
+    gpu, memory = Machine("gpu", None, GIB, 2), 2**23
     found = resampling.resample(result._method, result._estimate, 4, gpu, memory=memory)
     assert plans[0].width == 4 and 4 * SAMPLE.x.nbytes < plans[0].program.needs <= memory
     np.testing.assert_allclose(found.draws, expected, rtol=1e-9)
@@ -164,11 +165,14 @@ def test_a_panel_is_uploaded_once_for_all_candidates_and_their_errors(monkeypatc
     def counted(*arguments, **keywords):
         program = build(*arguments, **keywords)
         leaves = jax.tree.leaves(program.traced)
-        uploads.extend(a for a in leaves if a is SAMPLE.x or a is model._plan[0].x)
+        uploads.extend(a for a in leaves if a is x)
         return program
 
     model = gpdm.GroupedFixedEffects(SAMPLE.y, SAMPLE.x, range(1, 5))
+    data, candidates, options, _ = model._plan
+    x = model._method.padding(data, candidates.largest, options).panel.x
     monkeypatch.setattr(compiled, "compiled", counted)
+    monkeypatch.setattr(fitting, "compiled", counted)
     model.fit()
     assert len(uploads) == 5
     monkeypatch.setattr(compiled, "LARGE_ARRAY", SAMPLE.y.nbytes)
@@ -187,7 +191,10 @@ def test_a_compiled_call_shows_progress_and_gives_way_to_ctrl_c(monkeypatch):
 
     monkeypatch.setattr(progress, "_shown", [Bar()])
     monkeypatch.setattr(progress, "_abandoned", [])
+    # A shell's background jobs ignore the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        compiled.Program(lambda _: release.wait(60), {}, 0)()
+        compiled.Program(lambda _: release.wait(60) and None, {}, 0)()
+    signal.signal(signal.SIGINT, before)
     assert beats == [0, 0] and progress.abandoned()
     release.set()

@@ -162,7 +162,7 @@ def descend(
         proposal = problem.feasible(proposal, costs, used)
         if problem.floor is not None:
             unplaced |= problem.feasible(groups, costs, used) != groups
-        objective = jnp.sum(jnp.where(unplaced, jnp.inf, weights * cost)) + penalty
+        objective = jnp.sum(jnp.where(unplaced & present, jnp.inf, weights * cost)) + penalty
         objective = objective.astype(best.objective.dtype)
 
         fell = objective < best.objective - resolution(problem, objective, tol)

@@ -1,4 +1,7 @@
-"""Where descents start: afresh, near one partition, or between two."""
+"""Where descents start: afresh, near one partition, or between two.
+
+Draws have units or groups on their first axis, so that room for more of them changes none.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -57,14 +60,15 @@ def child(problem: Problem, parent: Member, mate: Array, noise: Noise, used: Arr
     consensus = jnp.where(partner[groups] == mate, groups, UNPLACED)
 
     # Groups that the other parent lacks are the likeliest to go, and to come.
-    luck = noise.at(0).uniform(3, G)
+    luck = noise.at(0).uniform(G, 3).T
     lost = jnp.argmax(jnp.where(used, luck[0] * (1.1 - overlap.max(1)), -1)).astype(jnp.int32)
     taken = jnp.argmax(jnp.where(used, luck[1] * (1.001 - overlap.max(0)), -1)).astype(jnp.int32)
     graft = jnp.where(mate == taken, lost, jnp.where(groups == lost, UNPLACED, groups))
 
     dissolved = noise.at(1).below(used.sum())
     # Half of the draws go by misfit: the optimum often gives a few outliers a group of their own.
-    misfit = jnp.where(luck[2, 0] < 0.5, 1, divide(parent.cost, parent.cost.max()) ** 2)
+    worst = jnp.where(problem.counted, parent.cost, 0).max()
+    misfit = jnp.where(luck[2, 0] < 0.5, 1, divide(parent.cost, worst) ** 2)
     founders = _drawn(jnp.where(problem.counted, misfit, 0), noise.at(2), MOST_REFOUNDERS)
     count = 1 + noise.at(3).below(MOST_REFOUNDERS)
     founders = jnp.where(jnp.arange(MOST_REFOUNDERS, dtype=jnp.int32) < count, founders, N)
@@ -75,7 +79,8 @@ def child(problem: Problem, parent: Member, mate: Array, noise: Noise, used: Arr
     if problem.perturb:
         return jnp.where(kind < CONSENSUS_SHARE, consensus, near)
     alone = jnp.where(kind < REFOUND_SHARE, refounded, near)
-    kind = jnp.where((consensus != UNPLACED).all(), 1, noise.at(6).uniform())
+    alike = ((consensus != UNPLACED) | (problem.weights == 0)).all()
+    kind = jnp.where(alike, 1, noise.at(6).uniform())
     crossed = jnp.where(kind < CONSENSUS_SHARE, consensus, graft)
     return jnp.where(kind < CONSENSUS_SHARE + GRAFT_SHARE, crossed, alone)
 
@@ -119,7 +124,7 @@ def _relocate(problem: Problem, parent: Member, noise: Noise, used: Array) -> Ar
     misfit = divide(jnp.sum(members * parent.cost[None], 1), members.sum(1))
     # Half of the draws are blind: on real data the guide is often wrong.
     guided = noise.at(0).uniform() < 0.5
-    luck = noise.at(1).uniform(2, G).astype(missed.dtype)
+    luck = noise.at(1).uniform(G, 2).T.astype(missed.dtype)
     dissolved = jnp.argmin(
         jnp.where(used, jnp.where(guided, missed * (1 + luck[0]), luck[0]), jnp.inf)
     ).astype(jnp.int32)

@@ -77,7 +77,8 @@ def evolve(
     scouts = SCOUTS if crossing and founders is None and S >= 2 * SCOUTS else 0
     patience = algorithm.patience if search.patience is None else search.patience
     if patience is None:
-        patience = problem.effort * _default_patience(used.sum(), N * problem.periods, S)
+        cells = (problem.weights > 0).sum(dtype=jnp.float32) * problem.periods
+        patience = problem.effort * _default_patience(used.sum(), cells, S)
         patience = patience if known is None else 0
     explore = _explorer(problem, used, search, slack * search.tol, known, founders is not None)
     explore = batched(explore, None if search.unit_devices(N) else search.devices, search.in_turn)
@@ -191,9 +192,9 @@ def _is_clear(problem: Problem, best: Member, used: Array) -> Array:
     return (doubt < CLEAR_DOUBT) & (jnp.where(used, missed, jnp.inf).min() >= excess.max())
 
 
-def _default_patience(active: Array, cells: int, starts: int) -> Array:
+def _default_patience(active: Array, cells: Array, starts: int) -> Array:
     """Rounds to wait. Local minima multiply with G; on large panels they differ less."""
-    children = 16 * (active.astype(jnp.float32) - 1) * min(1.5, (1500 / cells) ** 0.4)
+    children = 16 * (active.astype(jnp.float32) - 1) * jnp.minimum(1.5, (1500 / cells) ** 0.4)
     return jnp.maximum(children / starts + 0.5, 1).astype(jnp.int32)
 
 

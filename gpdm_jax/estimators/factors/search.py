@@ -91,7 +91,7 @@ def group_factors_problem(
 
     def start(noise: Noise) -> FactorState:
         # Equal first loadings make the first step that of grouped fixed effects.
-        spread = noise.at(0).uniform() * 4 * (noise.at(1).uniform(R, 1, N) - 0.5)
+        spread = noise.at(0).uniform() * 4 * (noise.at(1).uniform(N, 1, R).T - 0.5)
         equal = np.eye(R, 1, dtype=np.float32)[..., None]
         loadings = jnp.where(in_use.T[..., None], equal + spread, 0).astype(dtype)
         beta = _random_slopes(noise.at(2), unpack(gram.total(cells.weights[None])))
@@ -182,7 +182,7 @@ def common_factors_problem(
 
     def start(noise: Noise) -> FactorState:
         beta = _random_slopes(noise, pooled)
-        loadings = (noise.at(3).uniform(R, 1, N) - 0.5).astype(dtype)
+        loadings = (noise.at(3).uniform(N, 1, R).T - 0.5).astype(dtype)
         return FactorState(
             jnp.broadcast_to(beta, (K, G)),
             jnp.zeros((R, T), dtype),
