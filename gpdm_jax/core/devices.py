@@ -116,7 +116,8 @@ class Features(NamedTuple):
         """Every unit's features combined by (D, ...) coefficients, shape (..., N)."""
 
         def local(values: Array, coefficients: Array) -> Array:
-            rows = jnp.moveaxis(coefficients, 0, -1)
+            # Folded into the product, the transposition would rule out the CPU's fast routine.
+            rows = jax.lax.optimization_barrier(jnp.moveaxis(coefficients, 0, -1))
             contracted = (((rows.ndim - 1,), (0,)), ((), ()))
             return jax.lax.dot_general(rows, values, contracted, jax.lax.Precision.HIGHEST)
 

@@ -25,6 +25,8 @@ LEAST_SAMPLE = 1024
 UNITS_A_GROUP = 128
 # The share of the sample's population that goes on to the whole panel.
 FINALISTS = 0.25
+# One that is worse than the best by this share would only creep, so the best takes its place.
+HOPELESS = 0.05
 
 
 def sample_size(G: int) -> int:
@@ -56,6 +58,10 @@ def sample_first(
         sample = sample._replace(floor=floor.astype(jnp.int32))
     pilots, pilot = evolve(sample, used, noise, settings, given)
     finalists = jnp.argsort(pilots.objective)[: max(2, int(FINALISTS * search.starts))]
+    values = pilots.objective[finalists]
+    finalists = jnp.where(
+        values <= values[0] + HOPELESS * jnp.abs(values[0]), finalists, finalists[0]
+    )
     drawn = jnp.zeros_like(problem.weights).at[units].set(problem.weights[units])
 
     def spread(part: Array, whole: Array) -> Array:
