@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,8 +18,17 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 # Most test panels are tiny, so the classes skip optimisation unless a test asks for `optimised`.
 SHIPPED = dict(runtime.QUICK_COMPILATION)
 runtime.QUICK_COMPILATION["xla_backend_optimization_level"] = 0
+runtime.QUICK_COMPILATION["xla_disable_hlo_passes"] = (
+    "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops,"
+    "tree_reduction_rewriter,reshape-mover"
+)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Traces are many small objects that live long, which the collector would walk again and again.
+gc.set_threshold(200_000, 20, 100)
 if jax.__version_info__ < (0, 11):  # The pure functions compile faster too. Later XLAs refuse this.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -151,7 +151,7 @@ def test_the_fused_lasso_honours_the_searchs_precision_and_devices(monkeypatch):
         compiled.compiled,
     )
     monkeypatch.setattr(
-        compiled, "compiled", lambda *a, **k: programs.append(build(*a, **k)) or programs[-1]
+        fitting, "compiled", lambda *a, **k: programs.append(build(*a, **k)) or programs[-1]
     )
     model = gpdm.PAGFL(1e17 * sample.y, 1e17 * sample.x)
     result = model.fit("clustered", search_dtype="float32", devices=1)
