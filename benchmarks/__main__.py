@@ -10,6 +10,7 @@ from benchmarks.harness import ROOT
 
 RUNS = {
     "speed": [
+        "waiting",
         "speed",
         "scale",
         "search",

@@ -1,8 +1,11 @@
 """What the benchmarks share: timing, peak memory, matching labels, and reporting."""
 
+import contextlib
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -13,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
+RELEASE = "12e6cf8"
 
 
 def reference_data(name):
@@ -36,7 +40,16 @@ def warm_time(function, repeats=5):
     return float(np.median([timed(function)[1] for _ in range(repeats)]))
 
 
-def in_new_process(module, function, *arguments, env=None, timeout=None):
+@contextlib.contextmanager
+def first_release():
+    """A folder that holds the first release's package. Python imports that when started there."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "gpdm_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
+def in_new_process(module, function, *arguments, cwd=ROOT, timeout=None):
     """Call ``module.function(*arguments)`` in a new Python. It must return a dict for JSON.
 
     The dict comes back with the process's ``peak_mb`` and ``process_seconds`` added.
@@ -49,8 +62,8 @@ def in_new_process(module, function, *arguments, env=None, timeout=None):
     done, seconds = timed(
         lambda: subprocess.run(
             [sys.executable, "-c", program],
-            cwd=ROOT,
-            env=env,
+            cwd=cwd,
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
             stdout=subprocess.PIPE,
             check=True,
             timeout=timeout,

@@ -38,9 +38,12 @@ def frame_of(name):
     return pd.read_csv(reference_data(f"real/{name}.csv"))
 
 
+def formula_of(name):
+    return "y ~ " + " + ".join(frame_of(name).columns.drop(["unit", "time", "y"]))
+
+
 def model_of(name, spec, frame=None, **settings):
-    frame = frame_of(name) if frame is None else frame
-    formula = "y ~ " + " + ".join(frame.columns.drop(["unit", "time", "y"]))
+    frame, formula = frame_of(name) if frame is None else frame, formula_of(name)
     settings = (LINEAR | FACTORS)[spec] | settings
     return kind_of(spec).from_formula(formula, frame, ("unit", "time"), **settings)
 

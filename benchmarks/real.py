@@ -5,11 +5,6 @@ python -m benchmarks.real [optima] [factors] [time] [parts] [--seeds N] [--panel
 
 import argparse
 import itertools
-import json
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 
 import numpy as np
@@ -17,10 +12,9 @@ import pandas as pd
 
 import gpdm_jax as gpdm
 from benchmarks import designs
-from benchmarks.harness import ROOT, in_new_process, report, timed, warm_time
+from benchmarks.harness import ROOT, first_release, in_new_process, report, timed, warm_time
 from benchmarks.panels import FACTORS, LINEAR, PANELS, best_known, model_of
 
-RELEASE = "12e6cf8"
 # Relative to the best known SSR.
 SAME = 1e-6
 CONFIRMED = 3
@@ -67,7 +61,6 @@ def factors(seeds, panels):
 def warm_seconds(seeds, panels):
     """The mean seconds of each case's warm fit, in whichever release is imported."""
     warnings.simplefilter("ignore")
-    gpdm.enable_compilation_cache()
     found = {}
     for name, spec, G in itertools.product(panels, LINEAR, (3, 6)):
         model = model_of(name, spec, G=G)
@@ -80,22 +73,17 @@ def warm_seconds(seeds, panels):
         samples = [designs.simulate(name, N, T, G, seed=seed) for seed in range(3)]
         models = [designs.build(gpdm, name, sample, G) for sample in samples]
         found[f"{name}, {N} × {T}: default"] = np.mean([warm_time(model.fit) for model in models])
-        clustered = [warm_time(lambda m=model: m.fit("clustered")) for model in models]
-        found[f"{name}, {N} × {T}, clustered: errors"] = np.mean(clustered)
-    return found
+    return {"cases": found}
 
 
 def time(seeds, panels):
     """Geometric means of the warm times, and their ratio to the first release's."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "gpdm_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        program = (
-            f"from benchmarks.real import *; print(json.dumps(warm_seconds({seeds}, {panels!r})))"
+    with first_release() as folder:
+        before, now = (
+            in_new_process("benchmarks.real", "warm_seconds", seeds, panels, cwd=cwd)["cases"]
+            for cwd in (folder, ROOT)
         )
-        env = os.environ | {"PYTHONPATH": str(ROOT)}
-        before = subprocess.check_output([sys.executable, "-c", program], cwd=folder, env=env)
-    table = pd.DataFrame({"release": json.loads(before), "now": warm_seconds(seeds, panels)})
+    table = pd.DataFrame({"release": before, "now": now})
     means = np.exp(np.log(table).groupby(lambda case: case.partition(":")[0], sort=False).mean())
     means = (1000 * means).add_suffix(", ms").assign(ratio=means["now"] / means["release"])
     report("real-time", means.reset_index(names="case").to_dict("records"))

@@ -77,7 +77,7 @@ def hard(seed, name, design):
     sample = simulate(name, 100, 20, 3, seed=seed, **HARD[design])
     model = build(gpdm, name, sample, 3)
     result = model.fit("clustered")
-    found = scores(result, sample) | {"warned": any("separated" in n for n in result.notes)}
+    found = scores(result, sample) | {"warned": result._doubtful}
     found["unadjusted"] = scores(model.fit("unadjusted"), sample)["coverage"]
     found["bootstrap"] = scores(result.bootstrap(N_BOOT, progress=False), sample)["coverage"]
     return found
@@ -152,8 +152,7 @@ if __name__ == "__main__":
         if part.__name__ in (given.parts or [part.__name__]):
             cells = [cell for cell in cells if cell[0] in given.estimators]
             work = [(part, cell, given.samples or samples) for cell in cells]
-            # A process for each cell: hundreds of compiled programs exhaust one's memory maps.
-            with multiprocessing.get_context("spawn").Pool(given.jobs, maxtasksperchild=4) as pool:
+            with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
                 frames = pool.starmap(run_cell, work, chunksize=1)
             rows = [
                 dict(zip(names, c, strict=True)) | summarise(f)

@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -23,8 +22,6 @@ runtime.QUICK_COMPILATION["xla_disable_hlo_passes"] = (
     "tree_reduction_rewriter,reshape-mover"
 )
 jax.config.update("jax_traceback_in_locations_limit", 0)
-# Traces are many small objects that live long, which the collector would walk again and again.
-gc.set_threshold(200_000, 20, 100)
 if jax.__version_info__ < (0, 11):  # The pure functions compile faster too. Later XLAs refuse this.
     os.environ.setdefault(
         "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
