@@ -39,6 +39,7 @@ def test_a_file_as_people_save_it_gives_the_same_fit(democracy, suffix, tmp_path
     assert {"NA", "007"} <= set(found["groups"]) and found["coefficients"][0]["group"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["bonhomme_manresa", "su_shi_phillips", "ando_bai", "su_ju"])
 @pytest.mark.usefixtures("optimised")
 def test_the_unbalanced_panel_goes_all_the_way_to_a_report(shared, model, tmp_path, capsys):

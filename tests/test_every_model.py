@@ -95,6 +95,7 @@ PURE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(estimators.__all__) - LIKELIHOODS))
 def test_a_pure_function_maps_over_panels_and_exports_for_cuda(name, x64, quick_compiler):
     function = partial(getattr(estimators, name), **PURE.get(name, {"G": 2}))

@@ -46,7 +46,8 @@ class Levels(NamedTuple):
     def fitted(self, rest: Projection, values: Array, tol: float, tangents: bool = True) -> Array:
         """The effects that best fit (N, T) values, jointly with all that ``rest`` projects out.
 
-        Effects that repeat others are left open by the data. A negligible ridge settles them.
+        Effects that repeat others are left open by the data. A negligible ridge settles them,
+        and the derivative of a level that it alone settles has about four digits.
         Without ``tangents``, ``rest`` need not be a function that JAX can transpose.
         """
         masses, ridge = self.masses, float(jnp.finfo(values.dtype).eps) ** 0.8

@@ -48,11 +48,13 @@ def assert_equal_to(one_device, found, devices):
         assert_allclose(found[work], one_device[work], 1e-9, 1e-9, equal_nan=False, err_msg=work)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one(one_device, tmp_path):
     (found,) = run_workers(tmp_path, [])
     assert_equal_to(one_device, found, devices=4)
 
 
+@pytest.mark.slow
 def test_two_processes_each_hold_the_results_of_one_device(one_device, tmp_path):
     with socket.socket() as probe:
         probe.bind((LOOPBACK, 0))

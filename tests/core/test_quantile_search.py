@@ -38,6 +38,7 @@ def test_a_step_is_least_squares_whichever_dummies_it_eliminates(H, time_effects
         assert_allclose(found, panel.y[i, t] - x @ theta, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sample_of_a_large_panel_keeps_a_rare_group_far_from_the_rest():
     rng, units = np.random.default_rng(0), np.arange(20_000)
     h = np.where(units % 10_000 == 7, 2, units % 2)
@@ -48,6 +49,7 @@ def test_a_sample_of_a_large_panel_keeps_a_rare_group_far_from_the_rest():
     assert fit.converged and (fit.intercept_groups == h).all()
 
 
+@pytest.mark.slow
 def test_starts_that_all_merge_two_intercept_groups_do_not_end_the_search():
     sample = quantile_panel(seed=1031)
     fit = run(grouped_quantile, sample.panel, 2, 4, key=key_of(0))

@@ -6,6 +6,7 @@ import pytest
 import gpdm_jax as gpdm
 
 
+@pytest.mark.slow
 def test_a_large_panels_sample_does_not_miss_a_tiny_distant_group():
     sample = gpdm.simulate.grouped_panel(40_000, 6, 2, 0, separation=4)
     y, truth = sample.y.copy(), sample.groups.copy()
@@ -16,6 +17,7 @@ def test_a_large_panels_sample_does_not_miss_a_tiny_distant_group():
     assert result.ssr <= np.sum((y - means[truth]) ** 2) * (1 + 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_grouped_loadings_on_a_large_panel_fit_as_well_as_the_true_groups():
     sample = gpdm.simulate.grouped_loadings_panel(3000, 8, R=2)

@@ -105,6 +105,7 @@ def test_a_floor_that_cannot_be_met_is_refused(floor, message):
         gpdm.GroupedFixedEffects(sample.y, sample.x, 2, min_group_size=floor)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     ("name", "spec", "G"), [("guns", "common", 3), ("crime", "slopes", 6), ("firms", "common", 3)]

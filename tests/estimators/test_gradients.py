@@ -40,7 +40,7 @@ def difference(name, panel, argument, direction):
         return fitted(name, Panel(y, x, panel.mask, weights), float(tuning))
 
     # A weak second factor is found to about 1e-8, and the difference divides that by its step.
-    step = 100 * STEP if name == "scad" else STEP
+    step = 30 * STEP if name == "scad" else STEP
     up, down = moved(step), moved(-step)
     assert_array_equal(up.groups, down.groups)
     return jax.tree.map(lambda a, b: (a - b) / (2 * step), outputs(up), outputs(down))
@@ -64,6 +64,7 @@ def reverse_jacobian(name):
         return jax.device_get(jacobian(*arguments_of(name, panel)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bonhomme_manresa", "soft", "lasso", "scad", "factor_lasso"])
 def test_reverse_mode_on_a_masked_panel_matches_finite_differences(name):
     panel, jacobian = simulated(name), reverse_jacobian(name)
@@ -73,6 +74,7 @@ def test_reverse_mode_on_a_masked_panel_matches_finite_differences(name):
         assert_array_equal(by_x[..., ~panel.mask, :], 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bonhomme_manresa", "lasso", "scad", "su_ju"])
 def test_forward_mode_on_a_balanced_panel_matches_finite_differences(name):
     panel, rng = simulated(name, missing=0), np.random.default_rng(0)
@@ -91,6 +93,7 @@ def test_forward_mode_on_a_balanced_panel_matches_finite_differences(name):
             assert_allclose(found[member][..., argument], expected, atol=tol, err_msg=member)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lasso", "factor_lasso"])
 def test_a_fused_unit_moves_with_its_centre(name):
     fit, jacobian = fitted(name, simulated(name)), reverse_jacobian(name)
@@ -101,6 +104,7 @@ def test_a_fused_unit_moves_with_its_centre(name):
         assert_allclose(by_unit[fused], by_centre[fit.groups[fused]], atol=1e-7, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_a_slope_that_scad_sets_to_zero_has_no_derivative():
     dropped = ~fitted("scad", simulated("scad")).selected
     assert dropped.any()
@@ -113,6 +117,7 @@ def influence_of(name, panel):
         return np.moveaxis(np.asarray(inference.influence(fitted(name, panel), panel)), 0, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bonhomme_manresa", "lasso"])
 def test_influence_is_the_derivative_of_the_slopes_in_the_weights(name):
     assert_allclose(

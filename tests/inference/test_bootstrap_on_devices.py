@@ -15,6 +15,7 @@ from gpdm_jax.inference.resampling import resample
 from tests.estimators.cases import N, estimate, fitted, simulated, strict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bonhomme_manresa", "factor_lasso"])
 def test_the_bootstrap_exports_for_cuda_without_a_host_callback(name):
     panel = simulated(name)
@@ -33,6 +34,7 @@ def test_the_bootstrap_exports_for_cuda_without_a_host_callback(name):
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", program)
 
 
+@pytest.mark.slow
 def test_a_chunk_makes_no_transfer_and_each_replication_is_a_reweighted_fit():
     name = "bonhomme_manresa"
     panel = simulated(name)

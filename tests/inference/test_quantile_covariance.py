@@ -98,6 +98,7 @@ def test_iid_intervals_at_the_median_cover_under_iid_errors():
     assert 0.91 < np.mean(covered) < 0.99
 
 
+@pytest.mark.slow
 def test_clustered_intervals_cover_in_the_papers_heteroskedastic_design():
     covered = []
     for seed in range(100):

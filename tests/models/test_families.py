@@ -114,6 +114,7 @@ def test_a_poisson_jackknife_with_an_offset_drops_idle_units_and_survives_saving
     assert (restored.assign(frame) == result.groups).mean() > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:G=2 is at the edge")
 def test_the_probit_of_civil_war_reaches_the_known_likelihoods(shared, capsys):
     path, index = shared("civil_war.csv"), ("country", "year")

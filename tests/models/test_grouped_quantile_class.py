@@ -52,6 +52,7 @@ def test_munnell_without_groups_is_quantreg(munnell):
     assert_allclose(median, [0.1677, 0.2572, 0.6344, -0.0049], atol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_munnell_with_six_intercepts_beats_the_papers_search_for_nine_seeds_of_ten(munnell):
     assert (

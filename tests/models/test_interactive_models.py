@@ -19,6 +19,7 @@ def loadings_model(frame, **settings):
     )
 
 
+@pytest.mark.slow
 @at_the_edge
 @pytest.mark.parametrize(
     ("heterogeneous", "reference"),
@@ -35,6 +36,7 @@ def test_grouped_loadings_reach_the_reference_values(democracy, heterogeneous, r
     assert np.linalg.matrix_rank(result.params["alpha"], 1e-8) == result.R
 
 
+@pytest.mark.slow
 @at_the_edge
 def test_as_many_factors_as_groups_give_the_published_grouped_fixed_effects(democracy):
     model = loadings_model(democracy, heterogeneous_beta=False)
@@ -44,6 +46,7 @@ def test_as_many_factors_as_groups_give_the_published_grouped_fixed_effects(demo
     assert sorted(result.groups.value_counts()) == [13, 18, 26, 33]
 
 
+@pytest.mark.slow
 def test_groups_and_factors_are_chosen_together_in_a_panel_with_gaps():
     for seed in range(3):
         sample = grouped_loadings_panel(60, 8, R=2, seed=seed)
@@ -79,6 +82,7 @@ def mahalanobis():
     return model
 
 
+@pytest.mark.slow
 def test_the_papers_own_rounds_find_the_groups_and_their_number(mahalanobis):
     sample = correlated_panel(120, 10, seed=1)
     y = sample.y + 10 * np.random.default_rng(0).normal(size=(120, 1))

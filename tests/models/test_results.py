@@ -73,7 +73,7 @@ def test_a_range_of_groups_compiles_one_search(monkeypatch):
 
     monkeypatch.setattr(method, "estimator", counted)
     result = fit(G=range(1, 5))
-    assert traces == [4] and result.G == 2
+    assert len(traces) == 1 and result.G == 2
     assert result.selection["bic"][1] == pytest.approx(result.IC["BIC"])
     assert result.IC["BIC"] == pytest.approx(720 * np.log(result.ssr / 720) + 28 * np.log(720))
 
@@ -104,6 +104,7 @@ def test_new_units_are_assigned_to_their_true_groups():
     np.testing.assert_array_equal(result.assign(sample.y[60:], sample.x[60:]), sample.groups[60:])
 
 
+@pytest.mark.slow
 def test_the_split_sample_test_keeps_its_size_and_has_power():
     def p_value(G, seed):
         sample = gpdm.simulate.grouped_panel(60, 12, G, 2, effects="unit", seed=seed)

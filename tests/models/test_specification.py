@@ -297,6 +297,6 @@ def test_gradients_pass_through_absorbed_effects_and_row_weights(x64, quick_comp
         data = gpdm.Panel(moved[..., 0], moved[..., 1:3], weights=1 + moved[..., 3] ** 2)
         parts = {"heterogeneous_beta": (0,), "time_effects": True, "absorbed": codes}
         fit = gpdm.estimators.bonhomme_manresa(data, 2, groups=groups, **parts)
-        return (fit.beta**2).sum() + (fit.resid**3).sum() + fit.alpha[0, 1]
+        return (fit.beta**2).sum() + (fit.resid**3).sum() + fit.alpha[0, 1] - fit.alpha[0, 0]
 
-    np.testing.assert_allclose(value(0.0)[1], (value(1e-4)[0] - value(-1e-4)[0]) / 2e-4, 1e-5)
+    np.testing.assert_allclose(value(0.0)[1], (value(1e-5)[0] - value(-1e-5)[0]) / 2e-5, 1e-6)

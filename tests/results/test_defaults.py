@@ -134,12 +134,14 @@ def test_an_outlier_is_named():
     assert "only '7': outliers" in " ".join(result.notes) and Kind.MISSING not in kinds(result)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_test_of_equal_slopes_holds_its_size_under_persistent_errors():
     tests = [persistent(seed, G=2).fit("cr2").test_equal_slopes() for seed in range(100)]
     assert 0.01 <= np.mean([test.p_value < 0.05 for test in tests]) <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_guns_data_get_their_cautions_and_tests(shared):
     formula = "y ~ law + prisoners + income"
@@ -164,12 +166,14 @@ def test_men_who_never_change_belong_to_no_group(shared):
     assert result.explain_groups(frame.groupby("unit")[["y"]].first()).nobs == 545 - 144
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_clusters_of_a_dummy_regressor_are_called_that(shared):
     result = real(shared, "wages", "y ~ union + married", model="mahalanobis", G=2)[0].fit("cr2")
     assert "sort the units by" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_fused_lasso_owns_up_to_its_floor_and_takes_the_whitened_criterion():
     rng = np.random.default_rng(0)

@@ -58,6 +58,7 @@ def test_a_users_function_is_never_kept_whatever_its_name(traces):
     assert traces(functools.wraps(divide)(lambda a, b: a / b), ONE, FOUR) == []
 
 
+@pytest.mark.slow
 def test_a_second_process_prints_the_same_from_the_cache(tmp_path):
     env = {name: value for name, value in os.environ.items() if "JAX_COMPILATION" not in name}
 

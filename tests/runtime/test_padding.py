@@ -19,6 +19,7 @@ def compilations(fits):
     return compiled._compile.cache_info().misses - before
 
 
+@pytest.mark.slow
 def test_subsamples_and_other_G_compile_the_search_and_its_errors_twice_at_most():
     def fit(N, G):
         return gpdm.GroupedFixedEffects(SAMPLE.y[:N], SAMPLE.x[:N], G).fit("cr2")
@@ -27,6 +28,7 @@ def test_subsamples_and_other_G_compile_the_search_and_its_errors_twice_at_most(
     assert compilations(fit(43, G) for G in range(2, 7)) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PADDED)
 def test_padding_changes_neither_the_fit_nor_its_errors(name, monkeypatch):
     y = np.where(np.random.default_rng(0).random(SAMPLE.y.shape) < 0.05, np.nan, SAMPLE.y)

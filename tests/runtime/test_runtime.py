@@ -104,6 +104,7 @@ def test_running_out_of_memory_is_one_sentence():
         compiled.Program(exhausted, {}, 0)()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on the address space is Linux's")
 def test_a_long_panel_with_gaps_and_unit_effects_fits_under_a_cap(tmp_path):
     sample = gpdm.simulate.grouped_panel(40, 2000, 2, 1, missing=0.05)

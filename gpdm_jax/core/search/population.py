@@ -74,7 +74,8 @@ def evolve(
     slots, algorithm = jnp.arange(S, dtype=jnp.int32), ALGORITHMS[search.algorithm]
     slack = 1.0 if problem.start is None else ITERATIVE_SLACK
     crossing = algorithm.move is None and known is None
-    scouts = SCOUTS if crossing and founders is None and S >= 2 * SCOUTS else 0
+    # Where the groups' models differ, a few starts may well agree on the wrong model for each.
+    scouts = SCOUTS * (crossing and founders is None and S >= 2 * SCOUTS and problem.exchangeable)
     patience = algorithm.patience if search.patience is None else search.patience
     if patience is None:
         cells = (problem.weights > 0).sum(dtype=jnp.float32) * problem.periods
