@@ -3,6 +3,7 @@
 python -m benchmarks.waiting [release] [peer] [compilations] [command] [models]
 """
 
+import contextlib
 import itertools
 import os
 import subprocess
@@ -81,7 +82,9 @@ def peer():
 
         def theirs(y=y, x=x, G=G):
             other = groupedpaneldatamodels.GroupedFixedEffects(y, x, G, hide_progressbar=True)
-            other.fit(**peer_settings("bonhomme_manresa", G)[1])
+            # Its errors, which come last, fail if a slope is not identified. It keeps its fit.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                other.fit(**peer_settings("bonhomme_manresa", G)[1])
             return np.sum(np.square(other.resid))
 
         if not rows:

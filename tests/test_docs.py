@@ -34,6 +34,7 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatc
         METHODS.update(methods)
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_run_on_the_study():
     model = EXAMPLE.search((ROOT / "README.md").read_text(encoding="utf-8"))[1].partition(
         "result ="

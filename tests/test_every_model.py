@@ -27,6 +27,7 @@ def test_every_method_has_a_case():
     assert set(METHODS) == set(MODELS) | LIKELIHOODS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_goes_from_data_to_a_saved_result(name, tmp_path, capsys):
     kind, _, settings, flags = MODELS[name]

@@ -10,7 +10,7 @@ FORMULA, INDEX = "democracy ~ lag_democracy + lag_income", ("country", "year")
 # At G = 12 and 13 these are below the published values, which are local minima.
 SSR = [24.3008, 19.8469, 16.5987, 14.3187, 12.5933, 11.1317, 10.0589, 9.2514, 8.4260, 7.7491]
 SSR += [7.2182, 6.7814, 6.3855, 5.9959, 5.6640]
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.usefixtures("optimised"), pytest.mark.slow]
 
 
 def model(frame, G=4, **settings):
@@ -38,21 +38,18 @@ def test_fixed_t_errors_are_the_published_ones(democracy, G, published):
     np.testing.assert_allclose(errors, published, atol=2e-4)
 
 
-@pytest.mark.slow
 def test_the_bootstrap_searches_afresh_and_so_finds_the_published_spread(democracy):
     result = model(democracy).fit("clustered").bootstrap(200)
     assert 0.115 < result.tidy()["std_error"][0] < 0.155
     assert result.membership.loc["Australia"].max() > 0.95 > result.membership.max(axis=1).min()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("G", [4, 12])
 def test_nine_seeds_of_ten_reach_the_best_known_optimum(democracy, G):
     reached = [model(democracy, G, random_state=seed).fit("clustered").ssr for seed in range(10)]
     assert np.sum(np.array(reached) < SSR[G - 1] + 5e-5) >= 9
 
 
-@pytest.mark.slow
 def test_their_criterion_picks_ten_groups_of_fifteen(democracy):
     result = model(democracy, range(1, 16), criterion="bonhomme_manresa").fit("clustered")
     assert result.G == 10 == result.groups.nunique()
@@ -93,7 +90,6 @@ def test_a_named_search_ends_at_a_least_squares_fit_near_the_optimum(democracy, 
     assert SSR[2] - 5e-5 < result.ssr < 1.01 * SSR[2]
 
 
-@pytest.mark.slow
 def test_the_classifier_lasso_picks_two_groups_of_savers(shared):
     frame = pd.read_csv(shared("savings.csv")).set_index(["country", "period"])
     frame = frame.groupby("country").transform(lambda v: (v - v.mean()) / v.std(ddof=0))
