@@ -84,17 +84,22 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     )
 
 
-def solve_singular(a: Array, b: Array) -> Array:
+def solve_singular(a: Array, b: Array, *, still: bool = False) -> Array:
     """Solve large consistent normal equations (B, P, P) for (B, P, C), batch axis first.
 
     Effects and factors are determined only up to shifts and rotations. A negligible ridge lets
-    Cholesky pass over those directions, and leaves fitted values as they are.
+    Cholesky pass over those directions, and leaves fitted values as they are. It magnifies the
+    rounding error of ``b`` in them, though, to about 1e-5. With ``still``, a second solve removes
+    that where the solution is zero: an iteration needs to stand still for exact derivatives.
     """
     size = jnp.diagonal(a, axis1=1, axis2=2).max(1)
     ridge = jax.lax.stop_gradient(negligible(a.dtype) * jnp.where(size > 0, size, 1))
     identity = jnp.eye(a.shape[1], dtype=a.dtype)
     factor = jnp.linalg.cholesky(a + ridge[:, None, None] * identity[None])
-    return jax.scipy.linalg.cho_solve((factor, True), b)
+    solution = jax.scipy.linalg.cho_solve((factor, True), b)
+    if not still:
+        return solution
+    return jax.scipy.linalg.cho_solve((factor, True), einsum("bpq,bqc->bpc", a, solution))
 
 
 def invert(a: Array) -> Array:

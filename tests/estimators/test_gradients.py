@@ -39,11 +39,9 @@ def difference(name, panel, argument, direction):
         y, x, weights, tuning = values
         return fitted(name, Panel(y, x, panel.mask, weights), float(tuning))
 
-    # A weak second factor is found to about 1e-8, and the difference divides that by its step.
-    step = 30 * STEP if name == "scad" else STEP
-    up, down = moved(step), moved(-step)
+    up, down = moved(STEP), moved(-STEP)
     assert_array_equal(up.groups, down.groups)
-    return jax.tree.map(lambda a, b: (a - b) / (2 * step), outputs(up), outputs(down))
+    return jax.tree.map(lambda a, b: (a - b) / (2 * STEP), outputs(up), outputs(down))
 
 
 def assert_matches_differences(name, panel, jacobian):

@@ -83,8 +83,8 @@ def factor_directions(
             jnp.swapaxes(shares, 1, 2)[..., None, None] * cells.masked(own)[None, :, None],
             loadings[:, :, None, None] * cells.masked(dual)[:, None],
         )
-        moves = solve_singular(normal.reshape(B, R * T, R * T), sums.reshape(B, R * T, C))
-        moves = moves.reshape(B, R, T, C)
+        normal, sums = normal.reshape(B, R * T, R * T), sums.reshape(B, R * T, C)
+        moves = solve_singular(normal, sums, still=True).reshape(B, R, T, C)
     spread = membership(model.blocks, B, jnp.ones(N, values.dtype))[:, None] * loadings.T[None]
     fitted = cells.masked(einsum("brn,brtc->ntc", spread, moves))
     if cells.mask is not None:
