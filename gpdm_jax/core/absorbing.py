@@ -89,7 +89,9 @@ def free_levels(levels: Levels, entity_effects: bool, by_period: bool, periods: 
     cells, present = levels.cells, levels.masses > 0
     (N, T, _), seen = cells.shape, (cells.observed > 0) & (cells.weights > 0)[:, None]
     times = jnp.broadcast_to(jnp.arange(T, dtype=jnp.int32)[None], (N, T))
-    total, used = jnp.zeros((), jnp.int32), seen.any(0).sum(dtype=jnp.int32)
+    # Without gaps `seen` may be a constant, which XLA takes seconds to reduce, with an alarm.
+    used = T if cells.mask is None else seen.any(0).sum(dtype=jnp.int32)
+    total = jnp.zeros((), jnp.int32)
     for f, codes in enumerate(levels.codes):
         if periods and f == 0:
             total += used - 1
