@@ -10,6 +10,7 @@ from benchmarks.harness import ROOT
 
 RUNS = {
     "speed": [
+        "first_answer",
         "waiting",
         "speed",
         "scale",

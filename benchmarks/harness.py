@@ -1,8 +1,10 @@
 """What the benchmarks share: timing, peak memory, matching labels, and reporting."""
 
+import compileall
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
-RELEASE = "12e6cf8"
+RELEASE = "c204015"
 
 
 def reference_data(name):
@@ -41,12 +43,31 @@ def warm_time(function, repeats=5):
 
 
 @contextlib.contextmanager
-def first_release():
-    """A folder that holds the first release's package. Python imports that when started there."""
-    with tempfile.TemporaryDirectory() as folder:
+def installed():
+    """Two folders, with the last release's package and with this one, byte-compiled as by pip.
+
+    Python imports the one in which it is started.
+    """
+    with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as now:
         archive = subprocess.check_output(["git", "archive", RELEASE, "gpdm_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield folder
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        shutil.copytree(ROOT / "gpdm_jax", Path(now) / "gpdm_jax")
+        for folder in (release, now):
+            compileall.compile_dir(folder, quiet=1)
+        yield release, now
+
+
+def process_seconds(program, cwd, cache):
+    """The seconds of a whole Python process, which keeps its programs in the folder ``cache``."""
+    ignored = ("JAX_COMPILATION", "GPDM_NO_CACHE", "PYTHONPATH")
+    env = {name: value for name, value in os.environ.items() if not name.startswith(ignored)}
+    env["XDG_CACHE_HOME"] = str(cache)
+    command = [sys.executable, "-W", "ignore", "-c", program]
+    return timed(lambda: subprocess.check_output(command, cwd=cwd, env=env))[1]
+
+
+def geometric_mean(values):
+    return float(np.exp(np.mean(np.log(list(values)))))
 
 
 def in_new_process(module, function, *arguments, cwd=ROOT, timeout=None):

@@ -1,4 +1,4 @@
-"""The search on the real panels, and warm fits against the first release in the same run.
+"""The search on the real panels, and warm fits against the last release in the same run.
 
 python -m benchmarks.real [optima] [factors] [time] [parts] [--seeds N] [--panels NAME ...]
 """
@@ -12,7 +12,7 @@ import pandas as pd
 
 import gpdm_jax as gpdm
 from benchmarks import designs
-from benchmarks.harness import ROOT, first_release, in_new_process, report, timed, warm_time
+from benchmarks.harness import in_new_process, installed, report, timed, warm_time
 from benchmarks.panels import FACTORS, LINEAR, PANELS, best_known, model_of
 
 # Relative to the best known SSR.
@@ -77,11 +77,11 @@ def warm_seconds(seeds, panels):
 
 
 def time(seeds, panels):
-    """Geometric means of the warm times, and their ratio to the first release's."""
-    with first_release() as folder:
+    """Geometric means of the warm times, and their ratio to the last release's."""
+    with installed() as folders:
         before, now = (
             in_new_process("benchmarks.real", "warm_seconds", seeds, panels, cwd=cwd)["cases"]
-            for cwd in (folder, ROOT)
+            for cwd in folders
         )
     table = pd.DataFrame({"release": before, "now": now})
     means = np.exp(np.log(table).groupby(lambda case: case.partition(":")[0], sort=False).mean())
@@ -134,6 +134,5 @@ if __name__ == "__main__":
     parser.add_argument("--panels", nargs="+", default=PANELS)
     given = parser.parse_args()
     warnings.simplefilter("ignore", gpdm.GpdmWarning)
-    gpdm.enable_compilation_cache()
     for name in given.parts:
         runs[name](given.seeds, tuple(given.panels))

@@ -18,7 +18,7 @@ from benchmarks.designs import EFFECTS, build, simulate
 from benchmarks.harness import in_new_process, report, timed, warm_time
 from gpdm_jax.core.group_effects import group_effects_problem
 from gpdm_jax.core.panel import cells_of
-from gpdm_jax.core.search.descent import descend
+from gpdm_jax.core.search.descent import Rules, descend
 from gpdm_jax.data.inputs import from_formula
 from gpdm_jax.runtime.compiled import run
 
@@ -27,7 +27,8 @@ BM = "bonhomme_manresa"
 
 def _descents(panel, groups, steps):
     problem = group_effects_problem(cells_of(panel), False, False)
-    descents = jax.vmap(lambda start: descend(problem, start, None, jnp.ones(5, bool), steps, 0.0))
+    rules = Rules(jnp.ones(5, bool), steps, 0.0, "always")
+    descents = jax.vmap(lambda start: descend(problem._replace(gains=None), rules, start, None))
     return descents(groups).objective
 
 

@@ -1,14 +1,11 @@
-"""Fits, replications and new processes beside groupedpaneldatamodels 0.1.2.
+"""Fits and replications beside groupedpaneldatamodels 0.1.2.
 
-python -m benchmarks.speed [fit] [bootstrap] [startup] [democracy] [--cap SECONDS]
+python -m benchmarks.speed [fit] [bootstrap] [democracy] [--cap SECONDS]
 """
 
 import argparse
 import importlib
-import os
 import subprocess
-import sys
-import tempfile
 
 import numpy as np
 
@@ -126,47 +123,6 @@ def bootstrap(_):
     report("bootstrap-memory", [{"MB at 1,000": few, "MB at 10,000": many, "ratio": many / few}])
 
 
-FIRST_FIT = """
-import numpy as np, {package} as gpdm
-{cache}
-data = np.load({data!r})
-model = gpdm.{kind}(data["y"], data["x"], 3, model={name!r}, hide_progressbar=True, **{factors})
-model.fit(**{settings})
-"""
-
-
-def first_fit(package, name, data, cache=""):
-    """The seconds of a whole process, after one that fills whatever caches there are."""
-    program = FIRST_FIT.format(
-        package=package,
-        cache=cache,
-        data=data,
-        kind="GroupedFixedEffects" if name in NAMES[:2] else "GroupedInteractiveFixedEffects",
-        name=name,
-        factors={"R": 3} if name == "su_ju" else {},
-        settings=peer_settings(name, 3)[1] if package == PEER else {},
-    )
-    env = {name: value for name, value in os.environ.items() if "JAX_COMPILATION" not in name}
-    command = [sys.executable, "-c", program]
-    repeats = 3 if name == NAMES[0] else 1
-    return warm_time(lambda: subprocess.run(command, check=True, env=env).returncode, repeats)
-
-
-def startup(_):
-    from benchmarks.designs import simulate
-
-    rows = []
-    for name in NAMES:
-        with tempfile.TemporaryDirectory() as folder:
-            sample, data = simulate(name, *SIZES[0]), f"{folder}/data.npz"
-            np.savez(data, y=sample.y[..., None], x=sample.x)
-            peer, cold = first_fit(PEER, name, data), first_fit(OURS, name, data)
-            cached = first_fit(OURS, name, data, f"gpdm.enable_compilation_cache({folder!r})")
-        row = {"estimator": name, "peer, s": peer, "ours, s": cold, "share": cold / peer}
-        rows.append(row | {"with the cache, s": cached, "its share": cached / peer})
-    report("startup", rows)
-
-
 def democracy_times():
     import gpdm_jax as gpdm
 
@@ -195,7 +151,7 @@ def democracy(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fit, bootstrap, startup, democracy)}
+    parts = {part.__name__: part for part in (fit, bootstrap, democracy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--cap", type=float, default=300, help="seconds allowed to the peer's fit")

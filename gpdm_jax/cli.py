@@ -16,6 +16,7 @@ from gpdm_jax.data.panel_file import long_table
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.report.escaping import printable
+from gpdm_jax.runtime import cache
 from gpdm_jax.runtime.progress import abandoned
 
 DEMO = "larceny ~ law + unemployment | state + year"
@@ -214,10 +215,8 @@ def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
 
 
 def _run(given: dict[str, Any]) -> gpdm.Results:
-    if not given["no_cache"] and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        # The cache only saves time, so a folder that cannot be used is no reason to stop.
-        with contextlib.suppress(OSError, RuntimeError, InputError):
-            gpdm.enable_compilation_cache()
+    if given["no_cache"]:
+        cache.disable()
     if given["bootstrap"] < 0 or given["bootstrap"] == 1:
         raise InputError("--bootstrap needs at least 2 replications.")
     if given["command"] == "demo":

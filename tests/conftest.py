@@ -11,7 +11,8 @@ from gpdm_jax.runtime import compiled as runtime
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 
-# Most of the suite's time is compilation, so its processes share a cache.
+# Most of the suite's time is compilation, so its processes share caches, apart from the user's.
+os.environ["XDG_CACHE_HOME"] = str(ROOT / ".cache")
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 # Most test panels are tiny, so the classes skip optimisation unless a test asks for `optimised`.
@@ -62,17 +63,10 @@ def x64():
         yield
 
 
-@pytest.fixture(scope="session")
-def shipped_program():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runtime, "QUICK_COMPILATION", SHIPPED)
-        return runtime._program.__wrapped__()
-
-
 @pytest.fixture
-def optimised(shipped_program, monkeypatch):
+def optimised(monkeypatch):
     """The classes compiled as users get them, for tests that run longer than they compile."""
-    monkeypatch.setattr(runtime, "_program", lambda: shipped_program)
+    monkeypatch.setattr(runtime, "QUICK_COMPILATION", SHIPPED)
 
 
 @pytest.fixture

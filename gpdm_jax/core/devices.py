@@ -14,6 +14,7 @@ from gpdm_jax.core.linalg import einsum
 from gpdm_jax.exceptions import InputError
 
 AXIS = "devices"
+ROWS = "rows"
 Devices = tuple[Any, ...] | None
 
 
@@ -65,7 +66,8 @@ def batched(function: Callable, devices: Devices, in_turn: bool = False) -> Call
     def looped(*arguments: Any) -> Any:
         return jax.lax.map(lambda row: function(*row), arguments)
 
-    mapped, devices = looped if in_turn else jax.vmap(function), _unless_nested(devices)
+    mapped = looped if in_turn else jax.vmap(function, axis_name=ROWS)
+    devices = _unless_nested(devices)
     if devices is None:
         return mapped
 
@@ -78,6 +80,11 @@ def batched(function: Callable, devices: Devices, in_turn: bool = False) -> Call
         return jax.tree.map(lambda a: a[:size], _sharded(gathered, devices, P(AXIS), P())(*padded))
 
     return spread
+
+
+def in_any_row(flag: Array) -> Array:
+    """Within a batch of `batched`, whether the flag holds in any row on this device."""
+    return jax.lax.psum(flag.astype(jnp.int32), ROWS) > 0
 
 
 def by_rows(pairs: Array, devices: Devices) -> Array:

@@ -6,11 +6,13 @@ that all of them fuse into one pass.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gpdm_jax.core.linalg import divide, negligible
+from gpdm_jax.core.linalg import negligible, stored
 from gpdm_jax.core.moments import Common, shared_terms
 
 # The code grows with the cube of the regressors. With more, moves allow for a group's size alone.
@@ -22,7 +24,8 @@ Triangle = dict[tuple[int, int], Array]
 def _eliminated(moments: Triangle, terms: Sequence[int], floors: Array) -> Triangle:
     """The upper triangle that is left once ``terms`` are regressed out."""
     for k in terms:
-        inverse = divide(1, jnp.where(moments[k, k] > floors[k], moments[k, k], 0))
+        # A pivot that is negligible becomes infinite, so that its term takes nothing out.
+        inverse = 1 / jnp.where(moments[k, k] > floors[k], moments[k, k], jnp.inf)
         column = {a + b - k: value for (a, b), value in moments.items() if k in (a, b)}
         moments = {
             (a, b): value - column[a] * column[b] * inverse
@@ -34,9 +37,8 @@ def _eliminated(moments: Triangle, terms: Sequence[int], floors: Array) -> Trian
 
 def move_gains(
     within: Array,
-    own: Callable[[int, int], Array],
-    leaving: Array | float,
-    joining: Array,
+    own: Callable[[Any, Any], Array],
+    change: Array,
     groups: Array,
     common: Common,
     before: Array,
@@ -46,8 +48,9 @@ def move_gains(
     Args:
         within: Each group's Z′Z net of its effects, shape (C, C, G).
         own: Entry (a, b) of each unit's Z′Z around each group's effects, shape (G or 1, N).
-        leaving: The multiple of that which its own group loses, shape (N,).
-        joining: The multiple that another group gains, shape (G or 1, N).
+            Arrays of positions give a leading axis.
+        change: The multiple of that which each group's Z′Z gains if the unit joins it, or in the
+            unit's own group the negative multiple if it leaves, shape (G, N).
         groups: Each unit's group.
         common: Which slopes all groups share.
         before: The variables' sums of squares over all groups, shape (C,).
@@ -57,11 +60,18 @@ def move_gains(
     mine, pooled = ([k + 1 for k in range(C - 1) if shared[k] == side] for side in (False, True))
     floors = negligible(within.dtype) * before
     here = groups[None] == jnp.arange(G, dtype=groups.dtype)[:, None]
-    change = jnp.where(here, -jnp.asarray(leaving)[None], joining)
     pairs = [(a, b) for a in range(C) for b in range(a, C)]
     now = _eliminated({at: within[at][:, None] for at in pairs}, mine, floors)
-    then = _eliminated({at: within[at][:, None] + change * own(*at) for at in pairs}, mine, floors)
-    total = {at: value.sum() for at, value in now.items()}
-    shift = {at: then[at] - now[at] for at in now}
-    moved = {at: total[at] + d + jnp.where(here, d, 0).sum(0)[None] for at, d in shift.items()}
-    return _eliminated(total, pooled, floors)[0, 0] - _eliminated(moved, pooled, floors)[0, 0]
+    if mine:
+        then = {at: within[at][:, None] + change * own(*at) for at in pairs}
+        then = _eliminated(then, mine, floors)
+        shift = stored(jnp.stack([then[at] - now[at] for at in now]))
+    else:
+        shift = stored(change[None] * own(*np.triu_indices(C)))
+    leaving = jnp.where(here[None], shift, 0).sum(1, keepdims=True)
+    if not pooled:
+        return -(shift + leaving)[0]
+    total = jnp.stack(list(now.values())).sum(1, keepdims=True)
+    staying = _eliminated(dict(zip(now, total, strict=True)), pooled, floors)
+    moved = _eliminated(dict(zip(now, total + shift + leaving, strict=True)), pooled, floors)
+    return stored(staying[0, 0] - moved[0, 0])

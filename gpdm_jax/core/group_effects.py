@@ -1,7 +1,7 @@
 """Group time effects α_gt, with or without unit effects: their search step and exact fit."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,6 @@ from gpdm_jax.core.linalg import diagonal, divide, einsum, solve_singular
 from gpdm_jax.core.moments import (
     Common,
     UnitMoments,
-    pack,
     quadratic_form,
     residual_weights,
     slopes_from,
@@ -80,6 +79,22 @@ def _by_unit_levels(sums: Array, counts: Array, members: Array, mass: Array) -> 
     return (sums + einsum("nt,gnc->ctg", mass, means)) * inverse[None]
 
 
+class Totals(NamedTuple):
+    """The groups' totals of C variables.
+
+    Attributes:
+        means: Each variable's time effects, shape (C, T, G).
+        within: The Z′Z that those leave, shape (C, C, G).
+        before: Each variable's sum of squares, shape (C, G).
+        counts: The weight observed, shape (T or 1, G).
+    """
+
+    means: Array
+    within: Array
+    before: Array
+    counts: Array
+
+
 class PathFeatures(NamedTuple):
     """The search's two products for any model in which a group has slopes and a path over time."""
 
@@ -87,6 +102,7 @@ class PathFeatures(NamedTuple):
     entity_effects: bool
     moments: UnitMoments
     stacked: Features
+    by_period: Array
 
     def sums(self, members: Array) -> tuple[Array, Array, Array]:
         """Each group's Z′Z (C, C, G), totals by period (C, T, G) and weight (T or 1, G)."""
@@ -95,15 +111,12 @@ class PathFeatures(NamedTuple):
         gram, sums, counts = jnp.split(self.stacked.total(members), splits)
         return unpack(gram), sums.reshape(K + 1, T, -1), counts
 
-    def totals(self, members: Array) -> tuple[Array, Array, Array, Array]:
-        """What a (G, N) membership says of the C variables.
-
-        Returns their time effects (C, T, G), the Z′Z that those leave (C, C, G), their sums of
-        squares before that (C, G), and the weight observed (T or 1, G).
-        """
+    def totals(self, members: Array) -> Totals:
+        """What a (G, N) membership says of the C variables."""
         gram, sums, counts = self.sums(members)
         means = time_effects(sums, counts, members, self.cells, self.entity_effects)
-        return means, gram - jnp.sum(sums[:, None] * means[None], 2), diagonal(gram), counts
+        within = gram - jnp.sum(sums[:, None] * means[None], 2)
+        return Totals(means, within, diagonal(gram), counts)
 
     def costs(self, beta: Array, paths: Array) -> Array:
         """Each unit's cost (G, N) under (K, G) slopes, and α (T, G) or the variables' (C, T, G)."""
@@ -116,39 +129,41 @@ class PathFeatures(NamedTuple):
             costs -= einsum("tg,tn->gn", alpha, mask) ** 2 * divide(1, mask.sum(0))[None]
         return costs
 
-    def gains(self, members: Array, groups: Array, common: Common) -> Array:
+    def gains(self, members: Array, groups: Array, totals: Totals, common: Common) -> Array:
         """Each unit's gain (G, N) from moving alone to each group.
 
         A unit of weight w changes its group's moments by w·n/(n ± w) times its own around the
         group's means. With gaps n is the mean over the unit's periods, so that is only nearly so.
         """
-        (N, T, K), weights, mask = self.cells.shape, self.cells.weights, self.moments.mask
-        means, within, before, counts = self.totals(members)
-        grams, series = unpack(self.moments.gram), self.moments.series.reshape(K + 1, T, N)
-        cross = [einsum("atg,tn->agn", means, values) for values in series]
-        squares, periods = pack(means[:, None] * means[None]), mask.sum(0)
+        weights, mask = self.cells.weights, self.moments.mask
+        means, within, before, counts = totals
+        grams = unpack(self.moments.gram)
+        cross = einsum("atg,tbn->agbn", means, self.by_period)
+        products, periods = means[:, None] * means[None], mask.sum(0)
         if self.cells.mask is None:
-            squares, sizes = unpack(squares.sum(1)[..., None]), counts.T
+            squares, sizes = products.sum(2)[..., None], counts.T
         else:
-            squares = unpack(einsum("dtg,tn->dgn", squares, mask))
+            squares = einsum("abtg,tn->abgn", products, mask)
             sizes = divide(einsum("tg,tn->gn", counts, mask), periods[None])
             if self.entity_effects:
                 levels = einsum("atg,tn->agn", means, mask)
                 squares -= divide(levels[:, None] * levels[None], periods[None, None, None])
 
-        def own(a: int, b: int) -> Array:
-            return grams[a, b][None] - cross[b][a] - cross[a][b] + squares[a, b]
+        def own(a: Any, b: Any) -> Array:
+            return grams[a, b, None] - cross[a, :, b] - cross[b, :, a] + squares[a, b]
 
-        size = jnp.where(members > 0, sizes, 0).sum(0)
-        leaving = weights * divide(size, size - weights)
-        joining = weights[None] * divide(sizes, sizes + weights[None])
-        return move_gains(within, own, leaving, joining, groups, common, before.sum(1))
+        signed = jnp.where(members > 0, -members, weights[None])
+        after = sizes + signed
+        change = jnp.where(after > 0, signed * sizes, 0) / jnp.where(after > 0, after, 1)
+        return move_gains(within, own, change, groups, common, before.sum(1))
 
 
 def path_features(cells: Cells, entity_effects: bool, devices: Devices) -> PathFeatures:
     """The features of the cells, with the units spread over ``devices`` if given."""
     moments = unit_moments(cells)
-    return PathFeatures(cells, entity_effects, moments, features(jnp.concatenate(moments), devices))
+    stacked = features(jnp.concatenate(moments), devices)
+    by_period = jnp.moveaxis(cells.masked(cells.z), 0, -1)
+    return PathFeatures(cells, entity_effects, moments, stacked, by_period)
 
 
 def group_effects_problem(
@@ -157,25 +172,22 @@ def group_effects_problem(
     """The search's view of y = x′β_g + α_gt (+ ηᵢ), on `centred` cells."""
     T, units = cells.shape[1], path_features(cells, entity_effects, devices)
 
-    def refit(members: Array) -> tuple[Array, Array]:
-        """The slopes (K, G), and every variable's time effects (C, T, G)."""
-        means, within, before, _ = units.totals(members)
-        return slopes_from(within, common, before)[0], means
-
-    def step(members: Array, _: None, held: Array | None = None) -> tuple[Array, float, None]:
-        beta, means = refit(members)
+    def step(members: Array, _: None, held: Array | None = None) -> tuple[Array, float, Totals]:
+        totals = units.totals(members)
+        beta = slopes_from(totals.within, common, totals.before)[0]
         beta = beta if held is None else jnp.broadcast_to(held, beta.shape)
-        return units.costs(beta, means), 0.0, None
+        return units.costs(beta, totals.means), 0.0, totals
 
     def with_slopes_held(members: Array) -> Problem:
-        shares = members.sum(1) / members.sum()
-        mean = jnp.sum(refit(members)[0] * shares[None], 1, keepdims=True)
+        totals, shares = units.totals(members), members.sum(1) / members.sum()
+        beta = slopes_from(totals.within, common, totals.before)[0]
+        mean = jnp.sum(beta * shares[None], 1, keepdims=True)
         return problem._replace(step=partial(step, held=mean), gains=None)
 
     scale = cells.total(cells.z[..., 0] ** 2)
     problem = Problem(step, cells.weights, scale, T, with_slopes_held=with_slopes_held)
     if 0 < cells.shape[2] <= MOST_REGRESSORS:
-        problem = problem._replace(gains=lambda members, g, _: units.gains(members, g, common))
+        problem = problem._replace(gains=partial(units.gains, common=common))
     return problem
 
 

@@ -23,9 +23,16 @@ def precision_goal(dtype: jnp.dtype) -> float:
 
 
 def iterate(
-    advance: Callable[[Any], tuple[Any, Array]], state: Any, max_iter: Array | int
+    advance: Callable[[Any], tuple[Any, Array]], state: Any, max_iter: Array | int, xp: Any = jnp
 ) -> tuple[Any, Array]:
     """Apply ``advance`` until it says that it has settled, or ``max_iter`` times."""
+    if xp is not jnp:
+        done = xp.False_
+        for _ in range(max_iter):
+            state, done = advance(state)
+            if done:
+                break
+        return state, done
 
     def body(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         return *advance(carry[0]), carry[2] + 1
@@ -81,6 +88,17 @@ def _tangent(step: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]
     slope = jax.linearize(lambda point: flat_step(point, data), flat)[1]
     moved = jax.lax.custom_linear_solve(lambda v: v - slope(v), push, _richardson, _richardson)
     return solution, unravel(moved)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def already_computed(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
+    """``function(*arguments)``, whose ``value`` is at hand. Only a derivative compiles it again."""
+    return value
+
+
+@already_computed.defjvp
+def _recomputed(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    return jax.jvp(function, primals[1:], tangents[1:])
 
 
 def _richardson(operator: Callable[[Array], Array], target: Array) -> Array:

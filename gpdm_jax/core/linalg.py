@@ -3,14 +3,30 @@
 Matrix axes come first and batch axes last, so that the long axis is the one vectorised.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-# GPUs multiply float32 in TF32 by default, which is too coarse for costs and moments.
-einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+from gpdm_jax.core.arrays import namespace
+
+
+def einsum(subscripts: str, *operands: Any) -> Array:
+    """``einsum`` in the operands' namespace, at full precision."""
+    xp = namespace(*operands)
+    if xp is np:
+        return xp.einsum(subscripts, *operands)
+    # GPUs multiply float32 in TF32 by default, which is too coarse for costs and moments.
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Products of stacks of matrices. In NumPy this is many times faster than `einsum`."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def negligible(dtype: jnp.dtype) -> float:
@@ -20,8 +36,23 @@ def negligible(dtype: jnp.dtype) -> float:
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
     """The quotient where the denominator is positive and zero elsewhere, with finite gradients."""
+    xp = namespace(numerator, denominator)
     positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
+
+
+def sums(arrays: Sequence[Array], axis: int) -> list[Array]:
+    """The sums of arrays of one shape along an axis, in a single pass."""
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return jax.lax.reduce(list(arrays), zeros, partial(jax.tree.map, jax.lax.add), (axis,))
+
+
+def stored(values: Array) -> Array:
+    """The same finite values, computed once however many passes read them.
+
+    On a CPU, XLA repeats a chain of operations inside each pass, unless it ends in a division.
+    """
+    return values / (1 + 0 * values)
 
 
 def norm(vectors: Array, axis: int = 0) -> Array:
@@ -53,32 +84,48 @@ def solve(a: Array, b: Array, scale: Array | None = None) -> tuple[Array, Array]
     Returns:
         The solution (K, C, ...), and which unknowns are determined (K, ...).
     """
+    xp = namespace(a, b, scale)
     K = a.shape[0]
     if K == 0:
-        return b, jnp.zeros((0, *a.shape[2:]), bool)
-    floor = negligible(a.dtype) * jnp.abs(diagonal(a) if scale is None else scale)
-    rows = jnp.arange(K, dtype=jnp.int32).reshape(K, *[1] * (a.ndim - 1))
+        return b, xp.zeros((0, *a.shape[2:]), bool)
+    floor = negligible(a.dtype) * xp.abs(diagonal(a) if scale is None else scale)
+    rows = np.arange(K, dtype=np.int32).reshape(K, *[1] * (a.ndim - 1))
 
     def eliminate(system: Array, k: Array) -> tuple[Array, None]:
         row, column = pick(system, k), pick(system, k, 1)
         pivot = pick(row, k)
-        row = row * divide(1, jnp.where(pivot > pick(floor, k), pivot, 0))[None]
-        return jnp.where(rows == k, row[None], system - column[:, None] * row[None]), None
+        row = row * divide(1, xp.where(pivot > pick(floor, k), pivot, 0))[None]
+        return xp.where(rows == k, row[None], system - column[:, None] * row[None]), None
 
-    # A rolled loop: unrolling K steps would cost more in compilation than it saves.
-    system, _ = jax.lax.scan(eliminate, jnp.concatenate([a, b], 1), rows.ravel())
+    system = xp.concatenate([a, b], 1)
+    if xp is np:
+        for k in rows.ravel():
+            system, _ = eliminate(system, k)
+    else:
+        # A rolled loop: unrolling K steps would cost more in compilation than it saves.
+        system, _ = jax.lax.scan(eliminate, system, rows.ravel())
     return system[:, K:], diagonal(system[:, :K]) > 0.5
+
+
+def solve_by_cholesky(a: Array, b: Array, scale: Array) -> Array:
+    """The solution of `solve` for one large system, up to a negligible ridge, in a few kernels."""
+    root = jax.lax.rsqrt(jnp.where(scale > 0, scale, jnp.inf))[:, None]
+    ridge = negligible(a.dtype) * np.eye(len(a), dtype=a.dtype)
+    factor = jax.lax.linalg.cholesky(root * a * root.T + ridge, symmetrize_input=False)
+    return root * jax.scipy.linalg.cho_solve((factor, True), root * b)
 
 
 def solve_each(a: Array, b: Array) -> Array:
     """`solve` with the batch axis first."""
     if a.shape[1] == 1:
         return b * divide(1, a)
-    return jnp.moveaxis(solve(jnp.moveaxis(a, 0, -1), jnp.moveaxis(b, 0, -1))[0], -1, 0)
+    return solve(a.transpose(1, 2, 0), b.transpose(1, 2, 0))[0].transpose(2, 0, 1)
 
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """One slice of ``array`` at a traced index known to be in range."""
+    if namespace(array, index) is np:
+        return array.take(index, axis)
     return jax.lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
     )
@@ -105,6 +152,12 @@ def solve_singular(a: Array, b: Array, *, still: bool = False) -> Array:
 def invert(a: Array) -> Array:
     """The inverse of one (K, K) matrix, with zero rows and columns for what it leaves open."""
     return solve(a, jnp.eye(a.shape[0], dtype=a.dtype))[0]
+
+
+def invert_each(a: Array) -> Array:
+    """`invert` of (B, K, K) matrices."""
+    identity = np.eye(a.shape[1], dtype=a.dtype)
+    return solve_each(a, namespace(a).broadcast_to(identity, a.shape))
 
 
 def whitener(covariance: Array) -> Array:

@@ -8,16 +8,17 @@ from gpdm_jax.core.absorbing import levels_of
 from gpdm_jax.core.devices import Devices
 from gpdm_jax.core.exchange import MOST_REGRESSORS
 from gpdm_jax.core.group_effects import group_effects_problem, path_features, time_effects
-from gpdm_jax.core.linalg import diagonal, einsum
+from gpdm_jax.core.linalg import diagonal, einsum, solve_by_cholesky
 from gpdm_jax.core.moments import (
     Common,
     group_squares,
-    residual_weights,
     residuals,
     shared_terms,
     slopes_from,
-    tied_slopes,
+    tied_positions,
+    tied_system,
     unit_grams,
+    unpack,
 )
 from gpdm_jax.core.panel import Cells
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
@@ -77,33 +78,31 @@ def _common_time_problem(
 ) -> Problem:
     """y = x′β_g + ξ_t (+ ηᵢ). The path is regressed out of each group's totals by period."""
     (_, T, K), units = cells.shape, path_features(cells, entity_effects, devices)
+    grams = unpack(units.moments.gram)
 
-    def refit(members: Array) -> tuple[Array, Array]:
-        """The slopes (K, G) and the path (T,)."""
+    def step(members: Array, _: None) -> tuple[Array, float, tuple[Array, Array]]:
         gram, sums, counts = units.sums(members)
         G = len(members)
         rows = jnp.concatenate([sums[0].sum(1)[None], jnp.moveaxis(sums[1:], 2, 0).reshape(-1, T)])
         everyone = (counts.sum(1, keepdims=True), members.sum(0, keepdims=True))
         paths = time_effects(rows[..., None], *everyone, cells, entity_effects)[..., 0]
-        xx = einsum("abg,gh->gahb", gram[1:, 1:], np.eye(G, dtype=gram.dtype)).reshape(G * K, -1)
-        xy = gram[1:, 0].T.reshape(-1, 1)
-        joint = jnp.block([[gram[0, 0].sum(keepdims=True)[None], xy.T], [xy, xx]])
+        explained = einsum("at,bt->ab", rows[1:], paths)
+        own = jnp.moveaxis(gram[1:], 2, 0)
+        xx = own[:, :, None, 1:] * np.eye(G, dtype=gram.dtype)[:, None, :, None]
+        xx = xx.reshape(G * K, G * K) - explained[:, 1:]
+        xy = own[..., 0].reshape(-1, 1) - explained[:, :1]
         before = diagonal(gram)[1:].T.ravel()
-        beta = tied_slopes(joint - einsum("at,bt->ab", rows, paths), before, common, G)[0]
-        return beta.T, einsum("a,at->t", residual_weights(beta.reshape(-1, 1))[:, 0], paths)
+        system = tied_system(xx, xy, before, common, G)
+        beta = solve_by_cholesky(*system)[tied_positions(common, G, K)]
+        path = paths[0] - jnp.sum(paths[1:] * beta, 0)
+        costs = units.costs(beta.reshape(G, K).T, jnp.broadcast_to(path[:, None], (T, G)))
+        return costs, 0.0, (path, _less_path(gram, jnp.sum(sums * path[None, :, None], 1)))
 
-    def step(members: Array, _: None) -> tuple[Array, float, None]:
-        beta, path = refit(members)
-        return units.costs(beta, jnp.broadcast_to(path[:, None], (T, len(members)))), 0.0, None
-
-    def gains(members: Array, groups: Array, _: None) -> Array:
+    def gains(members: Array, groups: Array, fit: tuple[Array, Array]) -> Array:
         # The path rests on all units, so it is held as it is.
-        path = cells.masked(jnp.broadcast_to(refit(members)[1][None, :, None], (len(groups), T, 1)))
-        path = cells.within(path) if entity_effects else path
-        grams = unit_grams(cells.z.at[..., :1].add(-path))
-        return own_gains(
-            grams, einsum("abn,gn->abg", grams, members), cells.weights, groups, common
-        )
+        path, totals = fit
+        net = _less_path(grams, einsum("t,tcn->cn", path, units.by_period))
+        return own_gains(net, totals, cells.weights, groups, common)
 
     return Problem(
         step,
@@ -114,6 +113,15 @@ def _common_time_problem(
         gains=gains if K <= MOST_REGRESSORS else None,
         informative=informative(jnp.sum(cells.z**2, 1).T, common),
     )
+
+
+def _less_path(grams: Array, products: Array) -> Array:
+    """Z′Z (C, C, ...) with a path taken from the outcome, given the (C, ...) products with it.
+
+    It mends X′y above the diagonal, which is all that the gain of a move reads of the outcome.
+    """
+    first = np.eye(len(grams), 1, dtype=grams.dtype)[..., None]
+    return grams - first * products[None]
 
 
 def _net(cells: Cells, spec: Specification, members: Array) -> Cells:
@@ -141,17 +149,19 @@ def _absorbing_problem(cells: Cells, spec: Specification, devices: Devices) -> P
     """Each step finds the shared effects jointly, and is then that of the model without them."""
     inner = spec._replace(time_effects=spec.time_effects == "group" and "group")
 
-    def given(members: Array) -> Problem:
-        return linear_problem(_net(cells, spec, members), inner, devices)
+    def step(members: Array, _: None) -> tuple[Array, Array | float, tuple]:
+        net = linear_problem(_net(cells, spec, members), inner, devices)
+        costs, penalty, fit = net.step(members, None)
+        return costs, penalty, (net, fit)
 
-    def gains(members: Array, groups: Array, state: None) -> Array:
-        found = given(members).gains
-        assert found is not None
-        return found(members, groups, state)
+    def gains(members: Array, groups: Array, found: tuple) -> Array:
+        net, fit = found
+        return net.gains(members, groups, fit)
 
     plain = linear_problem(cells._replace(absorbed=None), inner)
     return plain._replace(
-        step=lambda members, state: given(members).step(members, state),
+        step=step,
         gains=plain.gains and gains,
         with_slopes_held=None,
+        loops=True,
     )

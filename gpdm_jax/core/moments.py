@@ -46,12 +46,16 @@ def pack(symmetric: Array) -> Array:
     return symmetric.reshape(C * C, *symmetric.shape[2:])[np.flatnonzero(np.tri(C).T)]
 
 
+def packed_positions(C: int) -> np.ndarray:
+    """Where `pack` puts each entry, shape (C, C)."""
+    position = np.zeros((C, C), np.int32)
+    position[np.triu_indices(C)] = np.arange(C * (C + 1) // 2)
+    return np.maximum(position, position.T)
+
+
 def unpack(triangle: Array) -> Array:
     """The inverse of `pack`."""
-    C = int(np.sqrt(2 * triangle.shape[0]))
-    position = np.zeros((C, C), np.int32)
-    position[np.triu_indices(C)] = np.arange(triangle.shape[0])
-    return triangle[np.maximum(position, position.T)]
+    return triangle[packed_positions(int(np.sqrt(2 * triangle.shape[0])))]
 
 
 def quadratic_form(b: Array) -> Array:
@@ -105,16 +109,27 @@ def by_group(values: Array, groups: Array, G: int) -> Array:
     return jnp.where(own[:, None, :, None], values[:, :, None], 0).reshape(*values.shape[:2], -1)
 
 
+def tied_positions(common: Common, G: int, K: int) -> np.ndarray:
+    """The position of each of the G·K slopes among the free ones."""
+    return np.nonzero(ties(common, G, K).T)[1]
+
+
+def tied_system(
+    xx: Array, xy: Array, before: Array, common: Common, G: int
+) -> tuple[Array, Array, Array]:
+    """The free slopes' X′X, X′y and squares before any projection, from those of all G·K slopes."""
+    if common is False:
+        return xx, xy, before
+    tied = ties(common, G, len(xx) // G).astype(xx.dtype)
+    xx = einsum("pa,ab,qb->pq", tied, xx, tied)
+    return xx, einsum("pa,ac->pc", tied, xy), einsum("pa,a->p", tied, before)
+
+
 def tied_slopes(gram: Array, before: Array, common: Common, G: int) -> tuple[Array, Array]:
     """Slopes (G, K) and which are identified, from the Z′Z of y and the columns of `by_group`."""
-    tied = ties(common, G, (len(gram) - 1) // G)
-    names, xx, xy = np.nonzero(tied.T)[1], gram[1:, 1:], gram[1:, :1]
-    if common is not False:
-        tied = tied.astype(gram.dtype)
-        xx, xy = einsum("pa,ab,qb->pq", tied, xx, tied), einsum("pa,ac->pc", tied, xy)
-        before = einsum("pa,a->p", tied, before)
-    beta, identified = solve(xx, xy, before)
-    return beta[names, 0].reshape(G, -1), identified[names].reshape(G, -1)
+    positions = tied_positions(common, G, (len(gram) - 1) // G)
+    beta, identified = solve(*tied_system(gram[1:, 1:], gram[1:, :1], before, common, G))
+    return beta[positions, 0].reshape(G, -1), identified[positions].reshape(G, -1)
 
 
 def pool(totals: Array, common: bool) -> Array:

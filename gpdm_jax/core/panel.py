@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpdm_jax.core.arrays import namespace
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.exceptions import InputError
 
@@ -78,7 +79,9 @@ class Cells(NamedTuple):
     @property
     def mass(self) -> Array:
         """Each cell's weight, shape (N, T)."""
-        return jnp.ones(self.z.shape[:2], self.z.dtype) if self.mask is None else self.mask**2
+        if self.mask is None:
+            return namespace(self.z).ones(self.z.shape[:2], self.z.dtype)
+        return self.mask**2
 
     @property
     def nobs(self) -> Array:
@@ -87,7 +90,7 @@ class Cells(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """The weighted sum of (N, T) values."""
-        return jnp.sum(self.weights * values.sum(1))
+        return (self.weights * values.sum(1)).sum()
 
     def masked(self, values: Array) -> Array:
         """(N, T, C) values on the scale of ``z``: times the mask."""
@@ -152,39 +155,39 @@ class Cells(NamedTuple):
         return self._replace(z=z / sizes[None, None]).frozen(dtype), sizes
 
 
-def cells_of(panel: Panel, absorbed: Array | None = None) -> Cells:
-    """Check the panel's shapes and bring its arrays to one floating type."""
+def cells_of(panel: Panel, absorbed: Array | None = None, xp: Any = jnp) -> Cells:
+    """Check the panel's shapes and bring its arrays to one floating type, in the namespace."""
     if not isinstance(panel, Panel):
         raise InputError(f"Expected a Panel(y, x), not {type(panel).__name__}.")
-    y = jnp.asarray(panel.y)
+    y = xp.asarray(panel.y)
     if y.ndim != 2 or 0 in y.shape:
         raise InputError(f"y must have shape (N, T), units by periods, not {y.shape}.")
     N, T = y.shape
-    x = jnp.zeros((N, T, 0), y.dtype) if panel.x is None else jnp.asarray(panel.x)
+    x = xp.zeros((N, T, 0), y.dtype) if panel.x is None else xp.asarray(panel.x)
     if x.ndim != 3 or x.shape[:2] != (N, T):
         raise InputError(f"x must have shape ({N}, {T}, K) to match y, not {x.shape}.")
-    own, levels = panel.unit_weights, () if absorbed is None else jnp.shape(absorbed)[-1:]
+    own, levels = panel.unit_weights, () if absorbed is None else xp.shape(absorbed)[-1:]
     for name, value, shape in (
         ("mask", panel.mask, (N, T)),
         ("weights", own, (N,)),
         ("weights", panel.row_weights, (N, T)),
         ("absorbed", absorbed, (N, T, *levels)),
     ):
-        if value is not None and jnp.shape(value) != shape:
-            raise InputError(f"{name} must have shape {shape} to match y, not {jnp.shape(value)}.")
+        if value is not None and xp.shape(value) != shape:
+            raise InputError(f"{name} must have shape {shape} to match y, not {xp.shape(value)}.")
 
-    dtype = jnp.result_type(y, x, float)
-    z = jnp.concatenate([y.astype(dtype)[..., None], x.astype(dtype)], axis=2)
-    weights = jnp.ones(N, dtype) if own is None else jnp.asarray(own, dtype)
-    absorbed = None if absorbed is None else jnp.asarray(absorbed, jnp.int32)
+    dtype = xp.result_type(y, x, 1.0)
+    z = xp.concatenate([y.astype(dtype)[..., None], x.astype(dtype)], axis=2)
+    weights = xp.ones(N, dtype) if own is None else xp.asarray(own, dtype)
+    absorbed = None if absorbed is None else xp.asarray(absorbed, xp.int32)
     if panel.mask is None and panel.row_weights is None:
         return Cells(z, None, weights, absorbed)
-    seen = jnp.ones((N, T), bool) if panel.mask is None else jnp.asarray(panel.mask, bool)
-    z, mask = jnp.where(seen[..., None], z, 0), seen.astype(dtype)
+    seen = xp.ones((N, T), bool) if panel.mask is None else xp.asarray(panel.mask, bool)
+    z, mask = xp.where(seen[..., None], z, 0), seen.astype(dtype)
     if panel.row_weights is not None:
-        mask *= jnp.sqrt(jnp.where(seen, jnp.asarray(panel.row_weights, dtype), 1))
+        mask *= xp.sqrt(xp.where(seen, xp.asarray(panel.row_weights, dtype), 1))
         z *= mask[..., None]
-    absorbed = None if absorbed is None else jnp.where(seen[..., None], absorbed, 0)
+    absorbed = None if absorbed is None else xp.where(seen[..., None], absorbed, 0)
     return Cells(z, mask, weights, absorbed)
 
 
@@ -198,5 +201,6 @@ def refuse_row_weights(panel: Panel, model: str) -> None:
 
 def membership(groups: Array, G: int, weights: Array) -> Array:
     """Each unit's weight in its group's row and zeros elsewhere, shape (G, N)."""
-    own = groups[None] == jnp.arange(G, dtype=groups.dtype)[:, None]
-    return jnp.where(own, weights[None], 0)
+    xp = namespace(groups, weights)
+    own = groups[None] == xp.arange(G, dtype=groups.dtype)[:, None]
+    return xp.where(own, weights[None], 0)

@@ -117,8 +117,14 @@ def _split(
     def own(values: Array) -> GroupEffects:
         return own_effects(cells._replace(z=values), groups, G, spec)
 
-    if (levels := levels_of(cells, spec.time_effects is True)) is None:
+    levels = levels_of(cells, spec.time_effects is True)
+    if levels is None:
         return own(values), None, jnp.ones((), bool)
+    if cells.absorbed is None and spec.entity_effects:
+        # Unit effects and one path are the group effects of a single group, in closed form.
+        path, rest = project_effects(cells._replace(z=values), 0 * groups, 1, True)
+        nothing = jnp.zeros((G, *values.shape[1:]), values.dtype)
+        return GroupEffects(nothing, rest), path[0].T, jnp.ones((), bool)
 
     def one(column: Array) -> tuple[GroupEffects, Array, Array]:
         tol = float(jnp.finfo(column.dtype).eps) ** 0.65

@@ -18,6 +18,7 @@ from gpdm_jax.core.moments import (
     slopes_from,
     unpack,
 )
+from gpdm_jax.core.panel import membership
 from gpdm_jax.core.search import Problem
 
 
@@ -68,12 +69,13 @@ def slopes_problem(
     """The search's view of units whose cost is b′(gram)b, with grams of shape (1 + K, 1 + K, N)."""
     packed = features(pack(grams), devices)
 
-    def step(members: Array, _: None) -> tuple[Array, float, None]:
-        beta = slopes_from(unpack(packed.total(members)), common)[0]
-        return packed.score(quadratic_form(residual_weights(beta))), 0.0, None
+    def step(members: Array, _: None) -> tuple[Array, float, Array]:
+        totals = unpack(packed.total(members))
+        beta = slopes_from(totals, common)[0]
+        return packed.score(quadratic_form(residual_weights(beta))), 0.0, totals
 
-    def gains(members: Array, groups: Array, _: None) -> Array:
-        return own_gains(grams, unpack(packed.total(members)), weights, groups, common)
+    def gains(members: Array, groups: Array, totals: Array) -> Array:
+        return own_gains(grams, totals, weights, groups, common)
 
     K = len(grams) - 1
     return Problem(
@@ -95,6 +97,5 @@ def informative(squares: Array, common: Common) -> Array:
 def own_gains(grams: Array, totals: Array, weights: Array, groups: Array, common: Common) -> Array:
     """`move_gains` of units that add their (C, C, N) ``grams`` to their groups' ``totals``."""
     before = diagonal(totals).sum(1)
-    return move_gains(
-        totals, lambda a, b: grams[a, b][None], weights, weights[None], groups, common, before
-    )
+    change = weights[None] - 2 * membership(groups, totals.shape[2], weights)
+    return move_gains(totals, lambda a, b: grams[a, b, None], change, groups, common, before)

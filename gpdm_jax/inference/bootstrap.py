@@ -58,6 +58,34 @@ class Bootstrap(NamedTuple):
     n_failed: Array
 
 
+def resampled(
+    panel: Panel, index: Array, key: Array, clusters: Array | None, balanced_over: int | None
+) -> tuple[Array, Array]:
+    """The unit weights of the replication numbered ``index``, and the key of its search."""
+    weights = cells_of(panel).weights
+    sampling, searching = jax.random.split(key)
+    counts = resample(sampling, index, len(weights), clusters, balanced_over)
+    return weights * counts.astype(weights.dtype), jax.random.fold_in(searching, index)
+
+
+def reweighted(panel: Panel, weights: Array) -> Panel:
+    """The panel with other unit weights."""
+    rows = panel.row_weights
+    return panel._replace(weights=weights if rows is None else (weights, rows))
+
+
+def replication_of(refit: Fit, fit: Fit, weights: Array) -> Replications:
+    """What the fit to one resampled panel contributes, under the labels of the original ``fit``."""
+    refit = matched(refit, fit, weights)
+    # A slope or a group that is lost takes nothing from the replication's other slopes.
+    status = refit.status & ~int(Status.UNIDENTIFIED_SLOPE | Status.EMPTY_GROUP)
+    lost = fit.identified & ~refit.identified
+    draws = refit.draw()
+    draws["beta"] = jnp.where(lost, jnp.nan, draws["beta"])
+    draws = {name: jnp.where(status == 0, v, jnp.nan) for name, v in draws.items()}
+    return Replications(draws, refit.groups, status)
+
+
 def replicate(
     estimator: Estimator,
     panel: Panel,
@@ -72,22 +100,11 @@ def replicate(
 
     A row of ``indices`` runs as one batch, and several rows in turn.
     """
-    weights = cells_of(panel).weights
-    sampling, searching = jax.random.split(key)
 
     def one(index: Array) -> Replications:
-        counts = resample(sampling, index, len(weights), clusters, balanced_over)
-        drawn = weights * counts.astype(weights.dtype)
-        both = drawn if panel.row_weights is None else (drawn, panel.row_weights)
-        refit = estimator(panel._replace(weights=both), key=jax.random.fold_in(searching, index))
-        refit = matched(refit, fit, drawn)
-        # A slope or a group that is lost takes nothing from the replication's other slopes.
-        status = refit.status & ~int(Status.UNIDENTIFIED_SLOPE | Status.EMPTY_GROUP)
-        lost = fit.identified & ~refit.identified
-        draws = refit.draw()
-        draws["beta"] = jnp.where(lost, jnp.nan, draws["beta"])
-        draws = {name: jnp.where(status == 0, v, jnp.nan) for name, v in draws.items()}
-        return Replications(draws, refit.groups, status)
+        weights, own_key = resampled(panel, index, key, clusters, balanced_over)
+        refit = estimator(reweighted(panel, weights), key=own_key)
+        return replication_of(refit, fit, weights)
 
     rows, devices = jnp.atleast_2d(indices), resolve(devices)
     # Where each device has one replication it is not mapped, so that branches stay branches.

@@ -2,10 +2,9 @@
 
 from collections.abc import Collection
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.arrays import namespace, segment_sum
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.exceptions import InputError, check_choice
 
@@ -23,7 +22,7 @@ def cluster_products(a: Array, b: Array, weights: Array, clusters: Array | None)
     """Σ over clusters of (Σ a)(Σ b)′, for unit contributions (N, A) and (N, B)."""
     if clusters is None:
         return einsum("na,nb->ab", a * weights[:, None], b)
-    a, b = (jax.ops.segment_sum(v * weights[:, None], clusters, len(weights)) for v in (a, b))
+    a, b = (segment_sum(v * weights[:, None], clusters, len(weights)) for v in (a, b))
     return einsum("ca,cb->ab", a, b)
 
 
@@ -31,7 +30,7 @@ def cluster_counts(members: Array, clusters: Array | None) -> Array:
     """How many clusters each row of a (G, N) membership draws on."""
     if clusters is None:
         return members.sum(1)
-    totals = jax.ops.segment_sum(members.T, clusters, members.shape[1])
+    totals = segment_sum(members.T, clusters, members.shape[1])
     return (totals > 0).sum(0).astype(members.dtype)
 
 
@@ -41,21 +40,22 @@ def multiway_products(moves: Array, clusters: Array, observed: Array) -> tuple[A
     ``clusters`` (N, T, 1 or 2) are codes. Two ways are added, and the cells that they share taken
     off (Cameron, Gelbach and Miller 2011). Negative eigenvalues of that become zero.
     """
-    cells, seen = moves.reshape(observed.size, -1), observed.ravel()
+    xp = namespace(moves)
+    cells, seen = moves.reshape(observed.size, moves.shape[2]), observed.ravel()
     ways = list(clusters.reshape(observed.size, -1).T)
 
     def products(codes: Array) -> Array:
-        totals = jax.ops.segment_sum(cells, codes, len(cells))
+        totals = segment_sum(cells, codes, len(cells))
         return einsum("ca,cb->ab", totals, totals)
 
-    counts = [(jax.ops.segment_sum(seen, codes, len(cells)) > 0).sum() for codes in ways]
-    fewest = jnp.stack(counts).min().astype(moves.dtype)
+    counts = [(segment_sum(seen, codes, len(cells)) > 0).sum() for codes in ways]
+    fewest = xp.stack(counts).min().astype(moves.dtype)
     if len(ways) == 1 or not cells.size:
         return products(ways[0]), fewest
-    order = jnp.lexsort(jnp.stack(ways))
-    new = jnp.diff(jnp.stack(ways)[:, order]).any(0)
-    both = jnp.zeros(len(order), jnp.int32).at[order[1:]].set(jnp.cumsum(new, dtype=jnp.int32))
+    order = xp.lexsort(xp.stack(ways))
+    new = xp.diff(xp.stack(ways)[:, order]).any(0)
+    both = xp.pad(xp.cumsum(new, dtype=xp.int32), (1, 0))[xp.argsort(order)]
     added = products(ways[0]) + products(ways[1])
-    size = jnp.sqrt(jnp.outer(jnp.diag(added), jnp.diag(added)))
-    values, vectors = jnp.linalg.eigh(divide(added - products(both), size))
-    return einsum("pk,k,qk->pq", vectors, jnp.maximum(values, 0), vectors) * size, fewest
+    size = xp.sqrt(xp.outer(xp.diag(added), xp.diag(added)))
+    values, vectors = xp.linalg.eigh(divide(added - products(both), size))
+    return einsum("pk,k,qk->pq", vectors, xp.maximum(values, 0), vectors) * size, fewest

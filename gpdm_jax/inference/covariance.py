@@ -1,16 +1,17 @@
 """Sandwich covariances of the slopes, taking the groups as known."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpdm_jax.core.arrays import namespace, segment_sum
 from gpdm_jax.core.fit import Fit
-from gpdm_jax.core.linalg import divide, einsum, invert
-from gpdm_jax.core.moments import Common, common_of, shared_terms, ties
+from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul
+from gpdm_jax.core.moments import Common, common_of, shared_terms, tied_positions, ties
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.clusters import (
@@ -54,6 +55,7 @@ class _Design(NamedTuple):
         resid: Shape (N, T).
         block: The one of B blocks of slopes that each unit informs, shape (N,).
         bread: The inverse of each block's X′X, shape (B, P, P).
+        grams: Each unit's X′X, shape (N, P, P).
         ties: Which of the B·P free slopes each of ``fit.beta.ravel()`` is, shape (G·K,).
     """
 
@@ -61,17 +63,22 @@ class _Design(NamedTuple):
     resid: Array
     block: Array
     bread: Array
+    grams: Array
     ties: np.ndarray
 
     @property
     def placement(self) -> Array:
         """`block` as zeros and ones, shape (B, N)."""
-        return membership(self.block, len(self.bread), jnp.ones(len(self.x), self.x.dtype))
+        xp = namespace(self.x)
+        return membership(self.block, len(self.bread), xp.ones(len(self.x), self.x.dtype))
 
     def placed(self, values: Array) -> Array:
         """The units' (N, ..., P) values, each in its own block's place: shape (N, ..., B·P)."""
-        own = jnp.expand_dims(self.placement.T, tuple(range(1, values.ndim - 1)))
-        return (own[..., None] * values[..., None, :]).reshape(*values.shape[:-1], -1)
+        xp = namespace(self.x)
+        own = xp.expand_dims(self.placement.T, tuple(range(1, values.ndim - 1)))
+        return (own[..., None] * values[..., None, :]).reshape(
+            *values.shape[:-1], len(self.bread) * values.shape[-1]
+        )
 
     def influence(self) -> Array:
         """Each unit's influence on the free slopes, shape (N, B·P)."""
@@ -80,20 +87,21 @@ class _Design(NamedTuple):
 
 
 def _design(fit: Fit, cells: Cells, common: Common) -> _Design:
+    xp = namespace(cells.z)
     (N, T, _), (G, K), x = cells.shape, fit.beta.shape, fit.regressors
-    tied, block, B = ties(common, G, K), jnp.zeros(N, jnp.int32), 1
+    tied, block, B = ties(common, G, K), xp.zeros(N, xp.int32), 1
     if x.ndim == 3 and isinstance(common, tuple):
-        x = x[:, :, None] * membership(fit.groups, G, jnp.ones(N, x.dtype)).T[:, None, :, None]
+        x = x[:, :, None] * membership(fit.groups, G, xp.ones(N, x.dtype)).T[:, None, :, None]
     if x.ndim == 4:
-        x = jnp.where(fit.free[None, None], x, 0).reshape(N, T, -1)
+        x = xp.where(fit.free[None, None], x, 0).reshape(N, T, G * K)
         x = x if common is False else einsum("ntq,pq->ntp", x, tied.astype(x.dtype))
     else:
-        x = jnp.where(fit.free[fit.groups][:, None], x, 0)
+        x = xp.where(fit.free[fit.groups][:, None], x, 0)
         block, B = (block, 1) if common else (fit.groups, G)
-    grams = einsum("ntp,ntq->npq", x, x)
+    grams = matmul(x.swapaxes(1, 2), x)
     squares = einsum("bn,npq->bpq", membership(block, B, cells.weights), grams)
-    names = np.nonzero(tied.T)[1]
-    return _Design(x, cells.scaled(fit.resid), block, jax.vmap(invert)(squares), names)
+    names = tied_positions(common, G, K)
+    return _Design(x, cells.scaled(fit.resid), block, invert_each(squares), grams, names)
 
 
 @partial(jax.jit, static_argnames="heterogeneous_beta")
@@ -135,8 +143,22 @@ def covariance(
         bandwidth: The last lag with any weight; ⌊4(T/100)^(2/9)⌋ by default.
         times: The periods' positions in time, shape (T,), if they are not evenly spaced.
     """
+    return sandwich(fit, panel, cov_type, heterogeneous_beta, clusters, bandwidth, times)
+
+
+def sandwich(
+    fit: Fit,
+    panel: Panel,
+    cov_type: str,
+    heterogeneous_beta: bool | tuple[int, ...],
+    clusters: Array | None,
+    bandwidth: Array | float | None,
+    times: Array | None,
+) -> Covariance:
+    """`covariance`, which NumPy computes if the fit is in its arrays."""
+    xp = namespace(fit.resid)
     check_cov_type(cov_type, COV_TYPES, clusters)
-    cells, (G, K) = cells_of(panel), fit.beta.shape
+    cells, (G, K) = cells_of(panel, xp=xp), fit.beta.shape
     common, T = common_of(heterogeneous_beta, K), cells.shape[1]
     design, by_cell = _design(fit, cells, common), clusters is not None and clusters.ndim == 3
     if by_cell and cov_type != "clustered":
@@ -147,19 +169,19 @@ def covariance(
         scores = design.x * (design.resid * cells.weights[:, None])[..., None]
         moves = design.placed(einsum("ntp,npq->ntq", scores, design.bread[design.block]))
         if clusters is None:
-            totals, C = moves.sum(0), jnp.asarray(T, moves.dtype)
-            kernel = bartlett(T, bandwidth, times, moves.dtype)
+            totals, C = moves.sum(0), xp.asarray(T, moves.dtype)
+            kernel = bartlett(T, bandwidth, times, moves.dtype, xp)
             matrix = einsum("tp,ts,sq->pq", totals, kernel, totals)
         else:
             matrix, C = multiway_products(moves, clusters, cells.observed)
         once = cells._replace(weights=(cells.weights > 0).astype(C.dtype))
         spare = once.nobs - parameter_count(fit, 0 * once.weights, heterogeneous_beta)
-        factor = jnp.full_like(factor, divide(C, C - 1) * divide(once.nobs - 1, spare))
-        dof = jnp.where(dof > 0, C - 1, 0)
+        factor = xp.full_like(factor, divide(C, C - 1) * divide(once.nobs - 1, spare))
+        dof = xp.where(dof > 0, C - 1, 0)
     elif cov_type == "cr2" and K:
         matrix, effective = _cr2(fit, cells, design, clusters)
-        factor = jnp.ones_like(factor)
-        dof = jnp.minimum(dof, jnp.maximum(effective[design.ties].reshape(G, K), 1))
+        factor = xp.ones_like(factor)
+        dof = xp.minimum(dof, xp.maximum(effective[design.ties].reshape(G, K), 1))
     elif cov_type in CLUSTERED:
         flat = design.influence()
         matrix = cluster_products(flat, flat, cells.weights, clusters)
@@ -169,28 +191,30 @@ def covariance(
             scores = design.x * design.resid[..., None]
             lagged = scores
             if cov_type == "kernel":
-                lagged = einsum("ts,nsp->ntp", bartlett(T, bandwidth, times, scores.dtype), scores)
+                kernel = bartlett(T, bandwidth, times, scores.dtype, xp)
+                lagged = einsum("ts,nsp->ntp", kernel, scores)
             shares = design.placement * cells.weights[None]
             meat = einsum("bn,npq->bpq", shares, einsum("ntp,ntq->npq", scores, lagged))
             blocks = einsum("bpq,bqr,brs->bps", design.bread, meat, design.bread)
         B, P, _ = blocks.shape
-        identity = jnp.eye(B, dtype=blocks.dtype)
+        identity = xp.eye(B, dtype=blocks.dtype)
         matrix = einsum("bpq,bc->bpcq", blocks, identity).reshape(B * P, B * P)
 
-    root = jnp.sqrt(factor).ravel()
+    root = xp.sqrt(factor).ravel()
     blocks = root[:, None] * matrix[design.ties][:, design.ties] * root[None]
-    return Covariance(blocks[None], jnp.where(fit.free, dof, 0))
+    return Covariance(blocks[None], xp.where(fit.free, dof, 0))
 
 
 def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tuple[Array, Array]:
     """The free slopes' covariance by CR2, and their degrees of freedom."""
+    xp = namespace(cells.z)
     N, (B, P, _), weights = cells.shape[0], design.bread.shape, cells.weights
     scores = einsum("ntp,nt->np", design.x, design.resid)
-    grams = einsum("ntp,ntq->npq", design.x, design.x)
+    grams = design.grams
     # A unit's leverage through its group's effects, in the mean over its periods.
-    mass = cells.mass.sum(1) / jnp.maximum(cells.observed.sum(1), 1)
+    mass = cells.mass.sum(1) / xp.maximum(cells.observed.sum(1), 1)
     sizes = einsum("gn,n->g", membership(fit.groups, len(fit.beta), weights), cells.mass.sum(1))
-    shared = jnp.minimum(mass * divide(fit.group_parameters, sizes)[fit.groups], 1)
+    shared = xp.minimum(mass * divide(fit.group_parameters, sizes)[fit.groups], 1)
     if clusters is None:
         moves, dof = corrected(scores, grams, shared, design.block, weights, B)
         moves = design.placed(moves)
@@ -198,23 +222,23 @@ def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tup
 
     def summed(values: Array) -> Array:
         weighted = einsum("n,n...->n...", weights, values)
-        return jax.ops.segment_sum(weighted, clusters * B + design.block, N * B)
+        return segment_sum(weighted, clusters * B + design.block, N * B)
 
-    ones = jnp.ones_like(weights)
+    ones = xp.ones_like(weights)
     shared = divide(summed(shared * weights), summed(ones))
-    block = jnp.tile(jnp.arange(B, dtype=jnp.int32), N)
-    moves, dof = corrected(summed(scores), summed(grams), shared, block, jnp.tile(ones, B), B)
+    block = xp.tile(xp.arange(B, dtype=xp.int32), N)
+    moves, dof = corrected(summed(scores), summed(grams), shared, block, xp.tile(ones, B), B)
     moves = moves.reshape(N, B * P)
     return einsum("ca,cb->ab", moves, moves), dof.ravel()
 
 
 def bartlett(
-    T: int, bandwidth: Array | float | None, times: Array | None, dtype: jnp.dtype
+    T: int, bandwidth: Array | float | None, times: Array | None, dtype: jnp.dtype, xp: Any = jnp
 ) -> Array:
     """The kernel's weight on each pair of periods, shape (T, T)."""
     lags = int(4 * (T / 100) ** (2 / 9)) if bandwidth is None else bandwidth
-    position = jnp.arange(T, dtype=dtype) if times is None else jnp.asarray(times, dtype)
-    return jnp.maximum(1 - jnp.abs(position[:, None] - position[None]) / (lags + 1), 0)
+    position = xp.arange(T, dtype=dtype) if times is None else xp.asarray(times, dtype)
+    return xp.maximum(1 - xp.abs(position[:, None] - position[None]) / (lags + 1), 0)
 
 
 def _small_sample(
@@ -224,6 +248,7 @@ def _small_sample(
 
     A group's slopes rest on its own units alone, so both are those of its own regression.
     """
+    xp = namespace(cells.z)
     (G, K), T = fit.beta.shape, cells.shape[1]
     if clusters is not None:
         # Within given clusters a weight adds no independent observation, so each unit counts once.
@@ -232,8 +257,8 @@ def _small_sample(
     free = fit.free.astype(cells.weights.dtype)
 
     def of(members: Array, slopes: Array, shared: Array, pooled: bool) -> tuple[Array, Array]:
-        n = jnp.sum(members * cells.observed.sum(1)[None], 1)
-        spare = n - slopes - shared - jnp.sum(members * fit.unit_parameters[None], 1)
+        n = xp.sum(members * cells.observed.sum(1)[None], 1)
+        spare = n - slopes - shared - xp.sum(members * fit.unit_parameters[None], 1)
         if cov_type == "unadjusted":
             return divide(n.sum(), spare.sum())[None], spare.sum()[None]
         if cov_type not in CLUSTERED:
@@ -244,22 +269,22 @@ def _small_sample(
         if pooled:
             # Bonhomme and Manresa's factor, unless the clusters are coarser than units.
             coarse = False if clusters is None else cluster_counts(members, None) > C
-            factor = jnp.where(coarse, factor, divide(n, n - slopes - shared))
+            factor = xp.where(coarse, factor, divide(n, n - slopes - shared))
         else:
             # Two units around their own mean path have equal scores that sum to zero.
-            dof = jnp.where(members.sum(1) - jnp.ceil(shared / T) > 1, dof, 0)
-        return factor, jnp.where(spare > 0, dof, 0)
+            dof = xp.where(members.sum(1) - xp.ceil(shared / T) > 1, dof, 0)
+        return factor, xp.where(spare > 0, dof, 0)
 
-    own = jnp.where(is_shared, 0, free).sum(1)
-    count = own.sum() + jnp.where(is_shared, free, 0).max(0).sum()
+    own = xp.where(is_shared, 0, free).sum(1)
+    count = own.sum() + xp.where(is_shared, free, 0).max(0).sum()
     pooled = of(cells.weights[None], count[None], fit.group_parameters.sum()[None], True)
     apart = of(membership(fit.groups, G, cells.weights), own, fit.group_parameters, False)
     everywhere = is_shared | (cov_type == "unadjusted")
     factor, dof = (
-        jnp.broadcast_to(jnp.where(everywhere, a[:, None], b[:, None]), (G, K))
+        xp.broadcast_to(xp.where(everywhere, a[:, None], b[:, None]), (G, K))
         for a, b in zip(pooled, apart, strict=True)
     )
-    return factor, jnp.maximum(dof, 0)
+    return factor, xp.maximum(dof, 0)
 
 
 @partial(jax.jit, static_argnames="cov_type")
@@ -278,7 +303,7 @@ def unit_covariance(
     check_choice("cov_type", cov_type, UNIT_COV_TYPES)
     cells, x = cells_of(panel), fit.regressors
     resid = cells.scaled(fit.resid)
-    bread = jax.vmap(invert)(einsum("ntp,ntq->npq", x, x))
+    bread = invert_each(einsum("ntp,ntq->npq", x, x))
     n = cells.observed.sum(1)
     dof = jnp.maximum(n - 1 - fit.free.sum(1).astype(n.dtype), 0)
     if cov_type == "unadjusted":

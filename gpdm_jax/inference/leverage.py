@@ -5,19 +5,20 @@ residuals are too small. CR2 multiplies them by (I − H)^(−1/2), which acts o
 of the size of the slopes.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.arrays import map_rows, namespace
 from gpdm_jax.core.implicit import iterate
-from gpdm_jax.core.linalg import divide, einsum, invert, negligible, solve
+from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul, negligible, solve
 from gpdm_jax.core.panel import membership
 
 
 def _times(a: Array, b: Array) -> Array:
     """Products of (C, P, P) matrices. A library call for each would cost more than a small one."""
-    small = a.shape[1] <= 8
-    return jnp.sum(a[..., None] * b[:, None], 2) if small else einsum("cpq,cqr->cpr", a, b)
+    if a.shape[1] <= 8 and namespace(a, b) is jnp:
+        return jnp.sum(a[..., None] * b[:, None], 2)
+    return matmul(a, b)
 
 
 def _inverse_root(matrices: Array) -> Array:
@@ -26,18 +27,19 @@ def _inverse_root(matrices: Array) -> Array:
     Most are near the identity and take three steps. A direction that one cluster alone determines
     has eigenvalue zero and no score, so the limit on the steps leaves it out.
     """
-    identity = jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None]
+    xp = namespace(matrices)
+    identity = xp.eye(matrices.shape[1], dtype=matrices.dtype)[None]
     goal = negligible(matrices.dtype) ** 0.5
 
     def advance(pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         root, inverse = pair
         step = (identity - _times(inverse, root)) / 2
         pair = (root + _times(root, step), inverse + _times(step, inverse))
-        return pair, ~(jnp.abs(step).max(initial=0) > goal)
+        return pair, ~(xp.abs(step).max(initial=0) > goal)
 
-    steps = 24 if matrices.dtype == jnp.float64 else 10
-    start = (matrices, jnp.broadcast_to(identity, matrices.shape))
-    return iterate(advance, start, steps)[0][1]
+    steps = 24 if matrices.dtype == xp.float64 else 10
+    start = (matrices, xp.broadcast_to(identity, matrices.shape))
+    return iterate(advance, start, steps, xp)[0][1]
 
 
 def corrected(
@@ -53,31 +55,32 @@ def corrected(
         counts: How often each cluster is repeated, shape (C,).
         B: The number of blocks.
     """
+    xp = namespace(scores)
     P, placement = scores.shape[1], membership(block, B, counts)
     totals = einsum("bc,cpq->bpq", placement, grams)
-    scale = divide(1, jnp.sqrt(jnp.diagonal(totals, axis1=1, axis2=2)))
+    scale = divide(1, xp.sqrt(xp.diagonal(totals, axis1=1, axis2=2)))
     totals, scale = totals * scale[:, :, None] * scale[:, None], scale[block]
     scores, grams = scores * scale, grams * scale[:, :, None] * scale[:, None]
-    own, rest = jax.vmap(invert)(totals)[block], (1 - shared)[:, None, None]
+    own, rest = invert_each(totals)[block], (1 - shared)[:, None, None]
     leverage = _times(grams, own)
     # In a balanced panel the two kinds of leverage add up. Where their sum would pass one, as it
     # can with gaps or factors, they are multiplied instead.
-    left = jnp.moveaxis(rest * totals[block] - grams, 0, -1)
-    adding = (solve(left, left[:, :0], jnp.ones_like(scale.T))[1] | (scale.T == 0)).all(0)
-    leverage_left = jnp.where(adding[:, None, None], divide(leverage, rest), leverage)
-    root = _inverse_root(jnp.eye(P, dtype=scores.dtype)[None] - leverage_left)
-    weights = _times(own, root) * divide(1, jnp.sqrt(rest))
+    left = xp.moveaxis(rest * totals[block] - grams, 0, -1)
+    adding = (solve(left, left[:, :0], xp.ones_like(scale.T))[1] | (scale.T == 0)).all(0)
+    leverage_left = xp.where(adding[:, None, None], divide(leverage, rest), leverage)
+    root = _inverse_root(xp.eye(P, dtype=scores.dtype)[None] - leverage_left)
+    weights = _times(own, root) * divide(1, xp.sqrt(rest))
 
     # Under independent errors each cluster's square has the mean `part`, and `pull` correlates
     # them.
-    part = jnp.sum(own * jnp.swapaxes(leverage, 1, 2), 2)
+    part = xp.sum(own * xp.swapaxes(leverage, 1, 2), 2)
     pull = _times(weights, grams)
 
-    def between(pair: tuple[Array, Array]) -> Array:
-        cross = einsum("bc,cqr->bqr", placement, pair[0][:, :, None] * pair[1][:, None])
-        alone = einsum("bc,c->b", placement, jnp.sum(pair[0] * pair[1], 1) ** 2)
-        return jnp.maximum(jnp.sum(cross * jnp.swapaxes(cross, 1, 2), (1, 2)) - alone, 0)
+    def between(left: Array, right: Array) -> Array:
+        cross = matmul(placement[:, None] * left.T[None], right[None])
+        alone = einsum("bc,c->b", placement, xp.sum(left * right, 1) ** 2)
+        return xp.maximum(xp.sum(cross * xp.swapaxes(cross, 1, 2), (1, 2)) - alone, 0)
 
-    correlated = jax.lax.map(between, (pull.swapaxes(0, 1), _times(pull, own).swapaxes(0, 1))).T
+    correlated = map_rows(between, pull.swapaxes(0, 1), _times(pull, own).swapaxes(0, 1)).T
     mean, squares = (einsum("bc,cp->bp", placement, part**k) for k in (1, 2))
-    return jnp.sum(weights * scores[:, None], 2) * scale, divide(mean**2, squares + correlated)
+    return xp.sum(weights * scores[:, None], 2) * scale, divide(mean**2, squares + correlated)

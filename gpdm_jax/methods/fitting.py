@@ -12,7 +12,8 @@ from gpdm_jax.inference.whitened import deviance
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
 from gpdm_jax.methods.options import Options, key_of
-from gpdm_jax.runtime.compiled import compiled
+from gpdm_jax.methods.padding import Padding
+from gpdm_jax.runtime.compiled import Program, compiled
 
 
 def fit_one(
@@ -38,15 +39,12 @@ def fitting(
     """`fit_one`, compiled and ready for any thread to call."""
     room, settings = room or {}, method.typed(settings)
     largest = method.typed({**settings, **room})
-    arguments, padding = (
-        method.arguments(data, largest, options),
-        method.padding(data, largest, options),
-    )
+    padding = method.padding(data, largest, options)
+    arguments = method.arguments(data, largest, options)
     arguments |= {method.active[name]: np.int32(settings[name]) for name in room}
     if init is not None:
         arguments["search"] = replace(arguments["search"], init=init)
-    key = key_of(options.random_state)
-    program = compiled(method.estimator, padding.panel, key=key, **padding.arguments(arguments))
+    program = program_of(method, padding, arguments, options.random_state)
 
     def fitted() -> Estimate:
         fit = padding.cut(program())
@@ -56,6 +54,14 @@ def fitting(
         return replace(estimate, fit=method.trimmed(estimate))
 
     return fitted
+
+
+def program_of(
+    method: Method, padding: Padding, arguments: Mapping[str, Any], seed: int
+) -> Program:
+    """The method's function, compiled for the padded panel and these arguments."""
+    given = padding.arguments(arguments)
+    return compiled(method.estimator, padding.panel, key=key_of(seed), **given)
 
 
 def whitened(method: Method, estimate: Estimate, differences: bool = False) -> float:

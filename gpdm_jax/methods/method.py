@@ -12,7 +12,7 @@ from gpdm_jax.core.fit import LinearFit
 from gpdm_jax.data.checks import check_variation, without_short_units
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.inference.covariance import COV_TYPES, Covariance, covariance, influence
+from gpdm_jax.inference.covariance import COV_TYPES, Covariance, influence, sandwich
 from gpdm_jax.inference.criteria import CRITERIA, criteria, size_of
 from gpdm_jax.inference.effects import unit_effect_errors
 from gpdm_jax.methods.cautions import Caution
@@ -24,6 +24,9 @@ from gpdm_jax.methods.parts import own_slopes, positions
 from gpdm_jax.methods.rows import at, residuals_by_group
 from gpdm_jax.methods.settings import Settings, flag_or_terms
 from gpdm_jax.runtime.compiled import run
+
+# Up to about this many operations, NumPy has the standard errors before XLA has compiled them.
+MOST_HOST_WORK = 5e7
 
 METHODS: dict[str, "Method"] = {}
 M = TypeVar("M", bound=type["Method"])
@@ -183,7 +186,10 @@ class Method(Generic[S]):
     def padding(self, data: Dataset, settings: S, options: Options) -> Padding:
         """The sizes of the program for these settings."""
         searched = settings.get("groups") is None
-        return padding_of(self.pads, data, options, settings.get("G") if searched else None)
+        padding = padding_of(self.pads, data, options, settings.get("G") if searched else None)
+        # Another author's function may not expect weights, or a start, that nobody asked for.
+        ours = getattr(self.estimator, "__module__", "").startswith("gpdm_jax.")
+        return padding._replace(uniform=ours and self.searches)
 
     # Choosing among fits.
 
@@ -226,19 +232,14 @@ class Method(Generic[S]):
 
     def covariance(self, estimate: Estimate[S], errors: Errors) -> Covariance:
         """The covariance of ``fit.beta.ravel()``."""
-        data, options, P = estimate.data, estimate.options, estimate.fit.beta.size
-        padding = padding_of(self.pads and errors.ways is None, data, options, estimate.G)
-        blocks, dof = run(
-            covariance,
-            padding.fit(estimate.fit),
-            padding.panel,
-            errors.cov_type,
-            heterogeneous_beta=estimate.heterogeneous,
-            clusters=padding.units(errors.clusters) if errors.ways is None else errors.ways,
-            bandwidth=errors.bandwidth,
-            times=data.times,
-        )
-        return Covariance(blocks[:, :P, :P], dof[: estimate.G])
+        fit = estimate.fit
+        clusters = errors.clusters if errors.ways is None else errors.ways
+        arguments = (fit, estimate.panel, errors.cov_type, estimate.heterogeneous, clusters)
+        arguments += (errors.bandwidth, estimate.data.times)
+        if fit.regressors.size * fit.beta.size > MOST_HOST_WORK:
+            return run(sandwich, *arguments)
+        with np.errstate(all="ignore"):
+            return sandwich(*arguments)
 
     def replication(self, estimate: Estimate[S]) -> dict[str, Any]:
         """The function's arguments in a bootstrap replication, whose first start is the fit."""

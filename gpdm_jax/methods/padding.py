@@ -1,6 +1,8 @@
 """Small panels in a few fixed sizes, so that a subsample or another G compiles nothing.
 
 Units of weight zero fill up N, and groups that are not in use fill up G. Neither changes a result.
+Weights of one and a start of unplaced units stand in where there are none, so that a fit, a restart
+from given groups and a bootstrap replication are one program too.
 """
 
 import dataclasses
@@ -11,6 +13,9 @@ import numpy as np
 
 from gpdm_jax.core.fit import rows_by_label
 from gpdm_jax.core.panel import Panel
+from gpdm_jax.core.search import Search
+from gpdm_jax.core.search.problem import UNPLACED
+from gpdm_jax.core.search.settings import USUAL_PATIENCE
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.methods.options import Options
 
@@ -25,23 +30,25 @@ ARGUMENTS = ("groups", "absorbed")
 class Padding(NamedTuple):
     """The data, and the numbers of units and of groups that a program has room for.
 
-    ``N`` is None where nothing is padded, and ``G`` where the groups are not.
+    ``N`` is None where nothing is padded, and ``G`` where the groups are not. ``uniform`` says
+    whether weights and the search's settings are always passed, even where there are none.
     """
 
     data: Dataset
     dtype: str
     N: int | None = None
     G: int | None = None
+    uniform: bool = False
 
     @property
     def panel(self) -> Panel:
         """The arrays for the pure functions. They are the same each time, so one upload serves."""
         panel, known = self.data.panel(self.dtype), vars(self.data)["_panels"]
-        if self.N is None:
+        if self.N is None and not self.uniform:
             return panel
         if (self.dtype, self.N) not in known:
             own = panel.unit_weights
-            weights: Any = np.zeros(self.N, self.dtype)
+            weights: Any = np.zeros(self.N or len(panel.y), self.dtype)
             weights[: len(panel.y)] = 1 if own is None else own
             if panel.row_weights is not None:
                 weights = (weights, self.units(panel.row_weights))
@@ -58,12 +65,20 @@ class Padding(NamedTuple):
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """An estimator's arguments for the padded panel."""
         found = {name: self.units(v) if name in ARGUMENTS else v for name, v in given.items()}
-        if self.N is not None and found["search"].init is not None:
-            init = self.units(found["search"].init)
-            found["search"] = dataclasses.replace(found["search"], init=init)
+        if "search" in found:
+            found["search"] = self._search(found["search"])
         if self.G is not None:
             found = {"active": np.int32(found["G"])} | found | {"G": self.G}
         return found
+
+    def _search(self, search: Search) -> Search:
+        init = search.init
+        if self.uniform:
+            init = np.full(len(self.data.units), UNPLACED) if init is None else init
+            init = np.asarray(init, np.int32)
+            patience = USUAL_PATIENCE if search.patience is None else search.patience
+            search = dataclasses.replace(search, patience=np.int32(patience))
+        return dataclasses.replace(search, init=self.units(init))
 
     def fit(self, fit: Any) -> Any:
         """The fit as the padded program would have returned it."""

@@ -111,7 +111,7 @@ class Figures(Questions):
         if self._selection is None:
             raise InputError("Nothing was chosen. Give a range, such as G=range(1, 9).")
         return plots.selection(
-            self._selection, self._estimate.options.criterion, self._method.ranges, ax
+            self.selection, self._estimate.options.criterion, self._method.ranges, ax
         )
 
     def plot_lambda_path(self, ax: Any = None) -> Any:

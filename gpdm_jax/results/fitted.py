@@ -12,6 +12,7 @@ from gpdm_jax.core.fit import SearchReport
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.methods import candidates
 from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.method import Method
@@ -141,8 +142,20 @@ class Fitted:
 
     @property
     def selection(self) -> pd.DataFrame | None:
-        """The candidates tried, with their criteria; None if there was nothing to choose."""
-        return None if self._selection is None else self._selection.copy()
+        """The candidates tried, with their criteria; None if there was nothing to choose.
+
+        Candidates that lost the race after a short search get the full one first.
+        """
+        table = self._finished[0]
+        return None if table is None else table.copy()
+
+    @cached_property
+    def _finished(self) -> tuple[pd.DataFrame | None, tuple[Tried, ...] | None]:
+        """``_selection`` and ``_tried`` with the full search of every candidate."""
+        table, tried = self._selection, self._tried
+        if table is None or not tried or candidates.UNFINISHED not in table:
+            return table, tried
+        return candidates.finished(self._method, self._estimate, table, tried)
 
     @property
     def groups(self) -> pd.Series:

@@ -1,24 +1,22 @@
 """The bootstrap as the classes run it, and what its draws say."""
 
 import contextlib
-import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpdm_jax.core.fit import Status
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.inference.bootstrap import Replications, replicate
+from gpdm_jax.inference.bootstrap import Replications
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Method
-from gpdm_jax.methods.options import key_of
+from gpdm_jax.results import replications
 from gpdm_jax.runtime import batches
-from gpdm_jax.runtime.compiled import Program, compiled, resident, split
+from gpdm_jax.runtime.compiled import resident
 from gpdm_jax.runtime.machine import Machine
 from gpdm_jax.runtime.progress import progress_bar
 
@@ -31,6 +29,8 @@ CENTRAL = 0.7
 CLIPPED = 0.05
 # From this much `Method.replication_work`, a replication is a compiled call of its own.
 LONG = 2e6
+# Compiling a search takes about as long as this much of it.
+COMPILATION = 1e8
 # The quantile scale hardly feels a few lost draws, so it names a slope only beyond this share.
 FEW_LOST = 0.05
 MOST_NAMED = 4
@@ -124,10 +124,6 @@ def _causes(status: np.ndarray) -> str:
     return ", ".join(f"{name.lower().replace('_', ' ')}: {n}" for name, n in counts.items() if n)
 
 
-def _chunk(estimator: Callable, static: tuple, traced: dict, **rest: Any) -> Replications:
-    return replicate(partial(estimator, **dict(static), **traced), **rest)
-
-
 def resample(
     method: Method,
     estimate: Estimate,
@@ -141,37 +137,23 @@ def resample(
     chunk_size: int | None = None,
     memory: float | None = None,
     progress: bool = True,
+    room: int | None = None,
 ) -> Resampled:
-    """Run the replications. Ctrl-C ends them early, and keeps those that are finished."""
-    arguments, fit = method.replication(estimate), estimate.fit
-    if search := arguments.get("search"):
-        floor = search.min_group_size
-        if floor is not None and floor >= 1:
-            # A replication has fewer distinct units, so the floor is the same share of them.
-            floor = np.float64(floor / len(fit.groups))
-        effort = {"patience": np.int32(patience), "runs": np.int32(1), "min_group_size": floor}
-        in_batch = machine.platform != "cpu"
-        arguments |= {"search": dataclasses.replace(search, devices=None, batch=in_batch, **effort)}
-    padding, N = method.padding(estimate.data, estimate.settings, estimate.options), len(fit.groups)
-    static, traced = split(padding.arguments(arguments))
-    # The units that fill up join the first one's cluster, and so add nothing to draw.
-    drawn = padding.units(np.arange(N, dtype=np.int32) if clusters is None else clusters)
-    fixed = {
-        "panel": padding.panel,
-        "fit": padding.fit(fit),
-        "key": key_of(seed),
-        "clusters": drawn,
-    }
-    fixed |= {"balanced_over": n_boot if balanced else None, "devices": machine.devices}
+    """Run the replications. Ctrl-C ends them early, and keeps those that are finished.
 
-    def build(indices: np.ndarray) -> Program:
-        return compiled(_chunk, method.estimator, static, traced, indices=indices, **fixed)
-
-    tally = _Tally(N, estimate.G, fit.labelled["groups"])
-    long = method.replication_work(estimate) > LONG
+    ``room`` is the largest G of the range that the fit was chosen from. Its program is compiled.
+    """
+    fit, work = estimate.fit, method.replication_work(estimate)
+    settings = estimate.settings
+    if room is not None and n_boot * work * (room / estimate.G - 1) <= COMPILATION:
+        settings = method.typed({**settings, "G": room})
+    padding = method.padding(estimate.data, settings, estimate.options)
+    scheme = replications.Scheme(seed, clusters, n_boot if balanced else None, patience)
+    build = replications.builder(method, estimate, padding, scheme, machine)
+    tally = _Tally(len(fit.groups), estimate.G, fit.labelled["groups"])
     try:
         with resident(padding.panel), progress_bar(n_boot, "Bootstrap", progress) as bar:
-            plan = batches.plan(build, n_boot, machine, memory, chunk_size, long)
+            plan = batches.plan(build, n_boot, machine, memory, chunk_size, work > LONG)
             with contextlib.closing(batches.in_batches(plan, n_boot)) as chunks:
                 for runs, count in chunks:
                     tally.add(runs, count)

@@ -111,6 +111,7 @@ class Results(Presentation):
             chunk_size=None if chunk_size is None else whole("chunk_size", chunk_size),
             memory=None if memory is None else real("memory", memory, strict=True),
             progress=options.progress if progress is None else progress,
+            room=max((t.values["G"] for t in self._tried or () if "G" in t.values), default=None),
         )
         boot = boot._replace(scale=scale)
         warn(boot.cautions(partial(diagnosis.slope_name, estimate)), 2)

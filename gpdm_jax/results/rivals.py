@@ -23,19 +23,20 @@ MOST_ON_PATH = 8
 
 def candidates(result: Fitted) -> list[tuple[dict[str, Any], Estimate, Any]]:
     """Each candidate's settings, estimate and covariance."""
-    method, chosen, table = result._method, result._estimate, result._selection
+    method, chosen = result._method, result._estimate
+    table, tried = result._finished
     path = getattr(chosen.fit, "path", None)
     if table is not None and getattr(path, "groups", None) is not None:
         found = _on_path(result, path, table)
-    elif table is None or not result._tried:
+    elif table is None or not tried:
         if table is not None:
             raise InputError("These results were saved without their candidates. Fit them anew.")
         found = [({}, chosen)]
     else:
-        sized = [name for name in result._tried[0].values if name in method.active]
-        room = {name: max((t.values[name] for t in result._tried), key=np.max) for name in sized}
+        sized = [name for name in tried[0].values if name in method.active]
+        room = {name: max((t.values[name] for t in tried), key=np.max) for name in sized}
         found = []
-        for (values, fit), best in zip(result._tried, table["chosen"], strict=True):
+        for (values, fit), best in zip(tried, table["chosen"], strict=True):
             settings = method.typed({**chosen.settings, **values})
             estimate = chosen if best else replace(chosen, settings=settings, fit=fit)
             if estimate.fit is None:

@@ -1,32 +1,43 @@
-"""Programs kept between processes. JAX keeps what it compiles; this keeps the tracing too."""
+"""Compiled programs kept on disk, so that a later process neither traces nor compiles them.
+
+The cache only saves time. Whatever is wrong with its folder or an entry, the program is compiled.
+"""
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
-import json
 import os
+import pickle
+import platform
+import re
 import sys
+import threading
 import time
+import uuid
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from jax.experimental import serialize_executable
 
 from gpdm_jax.exceptions import InputError
 
+# Set to anything but "" or "0", this environment variable turns the cache off.
+SWITCH = "GPDM_NO_CACHE"
 # Beyond this many bytes, the entries that were used longest ago go.
 MOST_BYTES = 2**29
-# Entries older than this file have been found whole.
-CHECKED = "checked"
-ENTRIES = ("*.trace", "*-cache")
+SUFFIX = ".gpdm-program"
+# The names of our entries, and of those still being written. No other file is ever touched.
+OUR_FILES = re.compile(rf"[0-9a-f]{{64}}{re.escape(SUFFIX)}(?P<partial>\.[0-9a-f]{{32}})?")
+# An entry that has been half written for this many seconds was left by a process that died.
+ABANDONED_AFTER = 3600
 
 _IMPORTED = time.time()
-_folder: Path | None = None
+_chosen_folder: Path | None = None
+_disabled = False
 
 
 class _Foreign(Exception):
@@ -34,11 +45,11 @@ class _Foreign(Exception):
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Keep traced and compiled programs on disk, so that a later process starts at once.
+    """Keep compiled programs in a folder of your choice, and those of your own ``jit`` calls too.
 
-    The setting holds for all of JAX in this process. What is found in the directory is run, so
-    it must be one that only you can write to. Damaged entries are removed, and the oldest too once
-    it holds 512 MiB.
+    The classes keep their programs on disk without this call. It moves them to ``directory``, and
+    points JAX's own cache there for the whole process, which serves the pure functions. What is
+    found in the directory is run, so it must be one that only you can write to.
 
     Args:
         directory: By default ``gpdm_jax`` in the user's cache folder.
@@ -46,125 +57,166 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     Returns:
         The directory.
     """
-    global _folder
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    path = Path(directory or Path(base or Path.home() / ".cache") / "gpdm_jax")
-    path = path.expanduser().resolve()
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    status = path.stat()
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        raise InputError(f"Others can write to {path}. Choose a private folder for the cache.")
-    with contextlib.suppress(OSError):  # Another process may be tidying too.
-        _tidy(path)
-    jax.config.update("jax_compilation_cache_dir", str(path))
+    global _chosen_folder, _disabled
+    folder = Path(directory or _default_folder()).expanduser().resolve()
+    if _is_switched_off():
+        return folder
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return folder
+    if not _is_private(folder.stat()):
+        raise InputError(f"Others can write to {folder}. Choose a private folder for the cache.")
+    _chosen_folder = folder
+    _disabled = False
+    jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     from jax.experimental.compilation_cache import compilation_cache
 
     compilation_cache.reset_cache()
-    _folder = path
-    return path
+    return folder
 
 
-def _tidy(folder: Path) -> None:
-    """JAX never writes over an entry, so one that a full disk cut short must be removed."""
-    stamp, started = folder / CHECKED, time.time_ns()
-    checked = stamp.stat().st_mtime_ns if stamp.exists() else 0
-    entries = [(file, file.stat()) for pattern in ENTRIES for file in folder.glob(pattern)]
-    total = 0
-    for file, status in sorted(entries, key=lambda e: -max(e[1].st_atime, e[1].st_mtime)):
-        total += status.st_size
-        if total > MOST_BYTES or (status.st_mtime_ns >= checked and not _is_whole(file)):
-            file.unlink(missing_ok=True)
-    stamp.touch()
-    # A file's time may lag the clock by a tick.
-    os.utime(stamp, ns=(started - 10**9,) * 2)
+def disable() -> None:
+    """Neither read nor write programs in this process."""
+    global _disabled
+    _disabled = True
 
 
-def _is_whole(file: Path) -> bool:
-    from jax._src.compilation_cache import decompress_executable
-
+def entry_for(description: Any) -> Path | None:
+    """The file of the program that ``description`` determines; None if it is not to be kept."""
+    if _disabled or _is_switched_off() or jax.process_count() > 1:
+        return None
     try:
-        content = file.read_bytes()
-        return bool(
-            (zlib.decompress if file.suffix == ".trace" else decompress_executable)(content)
+        folder = _chosen_folder or _default_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(folder.stat()):
+            return None
+        settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+        flags = os.environ.get("XLA_FLAGS")
+        whole = (_source(), _hardware(), settings, flags, _name(description))
+    except (OSError, RuntimeError, _Foreign):  # RuntimeError: the user has no home folder.
+        return None
+    return folder / (hashlib.sha256(repr(whole).encode()).hexdigest() + SUFFIX)
+
+
+def load(entry: Path) -> tuple[Any, int] | None:
+    """The executable in an entry and the bytes that it needs; None unless the entry is sound."""
+    try:
+        with entry.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            # Decompressing verifies a checksum, before anything in the file is run.
+            content = zlib.decompress(file.read())
+        name, serialised, needs = pickle.loads(content)
+        if name != entry.name:
+            return None
+        if b"lapack" in content:
+            _find_lapack()
+        device = jax.local_devices()[0]
+        executable = serialize_executable.deserialize_and_load(
+            *serialised, execution_devices=[device]
         )
-    except Exception:  # Each of JAX's compressors has an error of its own.
-        return False
+    except Exception:  # A damaged entry can fail in many ways, and `store` will replace it.
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(entry)
+    return executable, needs
 
 
-def traced_once(function: Callable, static: tuple, traced: Any) -> Any:
-    """``function(static, traced)`` while JAX traces, from an earlier process's trace if any."""
-    leaves, structure = jax.tree.flatten(traced)
-    if _folder is None or jax.device_count() > 1:
-        return function(static, traced)
-    types = [jax.typeof(leaf) for leaf in leaves]
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+def compile_storable(lowered: Any) -> tuple[Any, bool]:
+    """The executable, and whether it can be stored. One from JAX's cache would lose its code."""
+    thread, hits = threading.get_ident(), []
+
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("cache_hits") and threading.get_ident() == thread:
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
     try:
-        setting = (_source(), jax.default_backend(), sorted(jax.config.values.items()))
-        call = (_name((function, static, structure)), shapes)
-    except _Foreign:
-        return function(static, traced)
-    path = _folder / f"{hashlib.sha256(repr((setting, call)).encode()).hexdigest()}.trace"
+        return lowered.compile(), not hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def store(entry: Path, executable: Any, needs: int) -> None:
+    """Write an entry whole or not at all, in place of any that is there."""
+    partial = entry.with_name(f"{entry.name}.{uuid.uuid4().hex}")
     try:
-        # The checksum also catches a file that is still being written.
-        form, _, program = zlib.decompress(path.read_bytes()).partition(b"\n")
-        outputs: Any = jax.tree.structure(_built(json.loads(form)))
-    except (OSError, ValueError, zlib.error, _Foreign):
-        program, outputs = _export(functools.partial(function, static), structure, shapes)
-        with contextlib.suppress(OSError, _Foreign):
-            form = json.dumps(_form(outputs.unflatten([0] * outputs.num_leaves))).encode()
-            path.write_bytes(zlib.compress(form + b"\n" + program))
-    return outputs.unflatten(jax.export.deserialize(bytearray(program)).call(leaves))
+        # Some programs cannot be serialised, and the disk may be full or read-only.
+        with contextlib.suppress(Exception):
+            content = pickle.dumps((entry.name, serialize_executable.serialize(executable), needs))
+            with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
+                file.write(zlib.compress(content, 1))
+            partial.replace(entry)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+    with contextlib.suppress(OSError):  # Another process may be pruning too.
+        _prune(entry.parent)
 
 
-def _form(tree: Any) -> Any:
-    """The structure of a result whose leaves are zeros, as JSON."""
-    if tree is None or type(tree) is int:
-        return tree
-    if type(tree) in (list, tuple):
-        return [type(tree).__name__, [_form(item) for item in tree]]
-    if type(tree) is dict:
-        return ["dict", {name: _form(item) for name, item in tree.items()}]
-    members = tree._asdict() if hasattr(tree, "_asdict") else vars(tree)
-    return [_name(type(tree)), {name: _form(item) for name, item in members.items()}]
+def _prune(folder: Path) -> None:
+    """Remove abandoned entries, and the least recently used beyond `MOST_BYTES`."""
+    entries = []
+    for file in folder.iterdir():
+        match = OUR_FILES.fullmatch(file.name)
+        if match is None:
+            continue
+        status = file.stat()
+        if not match["partial"]:
+            entries.append((status.st_mtime, status.st_size, file))
+        elif status.st_mtime < time.time() - ABANDONED_AFTER:
+            file.unlink()
+    total = 0
+    for _, size, file in sorted(entries, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            file.unlink()
 
 
-def _built(form: Any) -> Any:
-    """The inverse of `_form`. It builds only the package's own records."""
-    if not isinstance(form, list):
-        return form
-    kind, content = form
-    if kind in ("list", "tuple"):
-        return (list if kind == "list" else tuple)(map(_built, content))
-    members = {name: _built(item) for name, item in content.items()}
-    if kind == "dict":
-        return members
-    record: Any = getattr(sys.modules.get(kind[0]), kind[1], None)
-    if not (hasattr(record, "_fields") or dataclasses.is_dataclass(record)) or not _name(record):
-        raise _Foreign
-    return record(**members)
+@functools.cache
+def _find_lapack() -> None:
+    """JAX looks for LAPACK when it lowers a call to it. A loaded program would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
 
 
-def _export(function: Callable, inputs: Any, shapes: list) -> tuple[bytes, Any]:
-    """The function's program over flat lists of arrays, and the structure of its result."""
-    outputs = []
+def _is_switched_off() -> bool:
+    return os.environ.get(SWITCH, "") not in ("", "0")
 
-    def flat(leaves: list) -> list:
-        found, structure = jax.tree.flatten(function(inputs.unflatten(leaves)))
-        outputs.append(structure)
-        return found
 
-    return bytes(jax.export.export(jax.jit(flat))(shapes).serialize()), outputs[0]
+def _default_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return Path(base or Path.home() / ".cache") / "gpdm_jax"
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Whether only this user can write to a file or folder, as far as the system tells."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
 @functools.cache
 def _source() -> str:
-    """A digest of all the code that a trace runs."""
+    """A digest of all the code that makes a program."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     if not files or any(file.stat().st_mtime > _IMPORTED for file in files):
         raise _Foreign  # What runs is not what is on disk.
-    versions = [module.__version__.encode() for module in (jax, jaxlib, np)]
-    return hashlib.sha256(b"\0".join([*versions, *map(Path.read_bytes, files)])).hexdigest()
+    versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__]
+    parts = [*map(str.encode, versions), *map(Path.read_bytes, files)]
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()
+
+
+@functools.cache
+def _hardware() -> tuple[str, ...]:
+    """What an executable is made for. A cluster shares one home between different processors."""
+    device = jax.local_devices()[0]
+    processor = platform.node()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
+        features = (line for line in lines if line.lower().startswith(("flags", "features")))
+        processor = next(features, processor)
+    return device.device_kind, device.client.platform_version, platform.machine(), processor
 
 
 def _name(value: Any) -> Any:
@@ -173,11 +225,14 @@ def _name(value: Any) -> Any:
         return value
     if type(value) in (tuple, list):
         return [_name(item) for item in value]
+    if isinstance(value, np.dtype):
+        return value.name
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _name((value.node_data(), value.children()))
     if any(value is kind for kind in (dict, list, tuple, type(None))):
         return repr(value)
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__name__", "")
+    module = getattr(value, "__module__", None) or ""
+    name = getattr(value, "__name__", "")
     if module.startswith("gpdm_jax.") and getattr(sys.modules[module], name, None) is value:
         return module, name
     raise _Foreign

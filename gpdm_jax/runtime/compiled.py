@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from gpdm_jax.collection import collection_paused
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.runtime.cache import traced_once
+from gpdm_jax.runtime import cache
 from gpdm_jax.runtime.machine import free_memory, is_crowded
 from gpdm_jax.runtime.progress import interruptibly
 
@@ -84,6 +85,20 @@ class Program(NamedTuple):
                 copies[1].update(large)
         return result
 
+    def uploaded(self) -> "Program":
+        """The program with its arrays on the device, for many calls of `launch`."""
+        with _settled():
+            return self._replace(traced=jax.device_put(self.traced))
+
+    def launch(self, **changed: Any) -> Any:
+        """Start a call in this thread, and leave its result on the device for the next program."""
+        with _settled(), _out_of_memory():
+            return self.executable(self.traced | changed)
+
+    def result_types(self) -> Any:
+        """The shapes and types of the result, which can stand for it in `compiled`."""
+        return self.executable.out_info
+
 
 def run(function: Callable, *arguments: Any, **keywords: Any) -> Any:
     """Call a pure function compiled, with float64 enabled, and return NumPy arrays.
@@ -104,12 +119,12 @@ def compiled(function: Callable, *arguments: Any, **keywords: Any) -> Program:
     with _settled(), _out_of_memory():
         types = tuple(map(_type_of, leaves))
         context = (jax.config.jax_default_matmul_precision, jax.config.jax_default_device)  # type: ignore[attr-defined]
-        executable, needs = _compile(_program(), function, static, structure, types, context)
+        executable, needs = _compile(_options(), function, static, structure, types, context)
     return Program(executable, jax.tree.unflatten(structure, leaves), needs)
 
 
 def _type_of(leaf: Any) -> tuple:
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, np.ndarray | np.generic | jax.ShapeDtypeStruct):
         return leaf.shape, leaf.dtype, False, None
     kind = jax.typeof(leaf)
     sharding = leaf.sharding if getattr(leaf, "committed", False) else None
@@ -118,21 +133,31 @@ def _type_of(leaf: Any) -> tuple:
 
 @functools.lru_cache(MOST_PROGRAMS)
 def _compile(
-    program: Any, function: Callable, static: tuple, structure: Any, types: tuple, _: tuple
+    options: tuple, function: Callable, static: tuple, structure: Any, types: tuple, context: tuple
 ) -> tuple[Any, int]:
+    """The executable, from the disk if it is there, and the bytes that it needs."""
     make_room()
+    entry = cache.entry_for((options, function, static, structure, types, context))
+    if entry is not None:
+        loaded = cache.load(entry)
+        if loaded is not None:
+            return loaded
     shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=on) for s, d, w, on in types]
-    lowered = program.lower(function, static, structure.unflatten(shapes))
+    with collection_paused():
+        lowered = _jitted(options).lower(function, static, structure.unflatten(shapes))
 
     def work() -> Any:
         with _settled():
-            return lowered.compile()
+            return cache.compile_storable(lowered)
 
-    executable = interruptibly(work)
-    if (plan := executable.memory_analysis()) is None:
-        return executable, 0
-    parts = (plan.temp_size_in_bytes, plan.output_size_in_bytes, plan.argument_size_in_bytes)
-    return executable, sum(parts)
+    executable, storable = interruptibly(work)
+    plan = executable.memory_analysis()
+    needs = 0
+    if plan is not None:
+        needs = plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes
+    if entry is not None and storable:
+        cache.store(entry, executable, needs)
+    return executable, needs
 
 
 def make_room() -> None:
@@ -179,19 +204,19 @@ def split(arguments: dict[Any, Any]) -> tuple[tuple, dict[str, Any]]:
 
 
 def _apply(function: Callable, static: tuple, traced: dict[str, Any]) -> Any:
-    return traced_once(_call, (function, static), traced)
-
-
-def _call(fixed: tuple[Callable, tuple], traced: dict[str, Any]) -> Any:
-    function, static = fixed
     keywords = dict(static) | traced
     positional = [keywords.pop(name) for name in sorted(filter(str.isdigit, keywords), key=int)]
     return function(*positional, **keywords)
 
 
+def _options() -> tuple:
+    """The compiler's options, as pairs."""
+    return tuple(QUICK_COMPILATION.items()) if jax.default_backend() == "cpu" else ()
+
+
 @functools.cache
-def _program() -> Any:
-    options = dict(QUICK_COMPILATION) if jax.default_backend() == "cpu" else {}
+def _jitted(pairs: tuple) -> Any:
+    options = dict(pairs)
     if not _are_known(options):
         options = {name: value for name, value in options.items() if _are_known({name: value})}
     return jax.jit(_apply, static_argnums=(0, 1), compiler_options=options or None)

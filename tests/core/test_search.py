@@ -34,7 +34,8 @@ def test_the_gain_of_a_move_is_that_of_refitting(common, time):
     @jax.jit
     def gains(panel):
         cells = near_zero(cells_of(panel), spec)
-        return linear_problem(cells, spec).gains(membership(groups, G, cells.weights), groups, None)
+        problem, members = linear_problem(cells, spec), membership(groups, G, cells.weights)
+        return problem.gains(members, groups, problem.step(members, None)[2])
 
     def ssr(groups):
         return on_dummies(panel, groups, common=common, time=time, unit=True)[1]
@@ -140,6 +141,6 @@ def test_more_groups_never_fit_worse_however_weak_the_search():
 
 def test_starts_in_one_batch_find_what_they_find_in_turn():
     panel = simulated(NAME, noise=3.0)
-    one, other = (fitted(NAME, panel, search=gpdm.Search(batch=b)) for b in (None, True))
+    one, other = (fitted(NAME, panel, search=gpdm.Search(batch=b)) for b in (False, True))
     np.testing.assert_array_equal(one.groups, other.groups)
     np.testing.assert_array_equal(one.search, other.search)

@@ -1,268 +1,259 @@
-"""Descent from one partition to a local minimum."""
+"""A descent from a partition to a local minimum, one step at a time.
 
-from collections.abc import Callable
+A step refits the parameters and moves every unit that gains. A *plain* move goes by the units'
+costs at those parameters. An *exchange* goes by the gain once the parameters follow the unit.
+Exchanges can interfere, so if they fail together the next step tries the best one alone.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from gpdm_jax.core.linalg import divide
-from gpdm_jax.core.noise import Noise
+from gpdm_jax.core.devices import in_any_row
+from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.panel import membership
-from gpdm_jax.core.search.floor import with_floor
+from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, resolution, unvisited
 
-# The label of a unit that has no say in a descent's first fit, and then joins where it costs least.
-UNPLACED = -1
-# An iterative descent is hopeless if so many more steps like its last would not reach the bar.
+# A descent is dropped if the gains of all its exchanges, times this and the root of the number of
+# units, would not reach its target. Among many units one move opens the way for more.
+HOPE = 0.8
+# An iterative descent is dropped if this many more steps like its last would not reach it.
 HORIZON = 50
+FEW_GROUPS = 8
 
 
-class Problem(NamedTuple):
-    """What a model tells the search. Its functions handle one start; the search maps them.
-
-    Attributes:
-        step: From a (G, N) weighted membership and a state, refit the parameters. Returns each
-            unit's cost under each group (G, N), a penalty that belongs to no unit, and the state.
-            Some units may be in no group.
-        weights: The unit weights, shape (N,).
-        scale: The size of the terms that cancel in the objective, which sets its rounding error.
-        periods: T, by which the search judges how much effort it can afford.
-        start: The state of a fresh start. A model that `step` solves exactly has none.
-        leverage: The part of a unit's cost that its own pull on its group's parameters can lower.
-        exchangeable: Whether every group has the same model, so that labels do not matter.
-        reassign: From the groups and the costs, the next partition: for a model in which a label
-            may stay empty.
-        perturb: From a member, a partition near it, in place of the usual moves.
-        with_slopes_held: From a membership, the problem of clustering what its mean slopes leave.
-            The three-step search needs it.
-        gains: From a membership, the groups and the state, how far the objective falls if one
-            unit alone moves to a group and the parameters follow, shape (G, N).
-        informative: Which units' data can tell groups apart, shape (N,); all by default.
-        filled: `with_floor` for labels that stand for more than a group; it takes no ``used``.
-        effort: A factor on the default patience.
-        floor: The least number of informative units in a group. The search sets it.
-    """
-
-    step: Callable[[Array, Any], tuple[Array, Array | float, Any]]
-    weights: Array
-    scale: Array
-    periods: int
-    start: Callable[[Noise], Any] | None = None
-    leverage: float = 1.0
-    exchangeable: bool = True
-    reassign: Callable[[Array, Array], Array] | None = None
-    perturb: Callable[["Member", Noise], Array] | None = None
-    with_slopes_held: Callable[[Array], "Problem"] | None = None
-    gains: Callable[[Array, Array, Any], Array] | None = None
-    informative: Array | None = None
-    filled: Callable[[Array, Array, Array, Array], Array] | None = None
-    effort: int = 1
-    floor: Array | None = None
-
-    @property
-    def counted(self) -> Array:
-        """The units that count towards a group's size, shape (N,)."""
-        present = self.weights > 0
-        return present if self.informative is None else present & self.informative
-
-    def feasible(self, groups: Array, costs: Array, used: Array) -> Array:
-        """The groups, changed as little as the floor demands."""
-        if self.floor is None:
-            return groups
-        costs = costs * self.weights[None]
-        if self.filled:
-            return self.filled(groups, costs, self.counted, self.floor)
-        return with_floor(groups, costs, used, self.counted, self.floor)
-
-
-class Member(NamedTuple):
-    """A partition that a descent has reached.
+class Rules(NamedTuple):
+    """How descents move and when they stop.
 
     Attributes:
-        groups: Each unit's group, shape (N,).
-        rival: Its best other group.
-        cost: Its cost in its own group.
-        margin: How much more it costs in its rival.
-        state: The problem's state.
-        objective: The weighted sum of costs, with the penalty.
-        converged: Whether the descent ended before its limit.
+        used: Which of the G groups may take units, shape (G,).
+        max_iter: The most steps to take.
+        tol: The relative fall in the objective below which to stop.
+        exchanges: "always", "last" for only once no plain move is left, or "never".
     """
 
-    groups: Array
-    rival: Array
-    cost: Array
-    margin: Array
-    state: Any
-    objective: Array
-    converged: Array
+    used: Array
+    max_iter: Array | int
+    tol: Array | float
+    exchanges: str = "last"
 
 
-def resolution(problem: Problem, objective: Array, tol: Array | float) -> Array:
-    """The smallest fall in the objective that counts."""
-    rounding = jnp.finfo(objective.dtype).eps * problem.scale
-    return jnp.asarray(tol, objective.dtype) * jnp.abs(objective) + rounding
+class Descent(NamedTuple):
+    """A descent under way.
 
-
-class _Descent(NamedTuple):
-    """The partition and state to try next, the best member so far, and the steps taken."""
+    Attributes:
+        groups: The partition to try next, shape (N,). Some units may be `UNPLACED`.
+        state: The problem's state, or None.
+        best: The best member so far.
+        fallback: The partition with only the best of the exchanges that led to ``groups``.
+        attempts: Since the objective last fell: 1 if exchanges were tried, 2 if the fallback too.
+        steps: The steps taken.
+        held: Whether the state is still settling on the first partition, so that no unit moves.
+        done: Whether the descent has ended. Further steps then leave ``best`` as it is.
+    """
 
     groups: Array
     state: Any
     best: Member
+    fallback: Array
+    attempts: Array
     steps: Array
     held: Array
-    going: Array
+    done: Array
 
 
-def descend(
+class _Exchanges(NamedTuple):
+    """The partitions after all exchanges and after the best one, their gain, and if they differ."""
+
+    together: Array
+    alone: Array
+    gain: Array
+    several: Array
+
+
+def begin(problem: Problem, groups: Array, state: Any, held: Array | bool = False) -> Descent:
+    """A descent that has yet to take its first step."""
+    zero = np.int32(0)
+    best = unvisited(groups, state, problem.weights)
+    return Descent(groups, state, best, groups, zero, zero, jnp.asarray(held), jnp.asarray(False))
+
+
+def descend(problem: Problem, rules: Rules, groups: Array, state: Any) -> Member:
+    """The best member of one whole descent."""
+    start = begin(problem, groups, state)
+    end = lax.while_loop(lambda d: ~d.done, lambda d: advance(problem, rules, d), start)
+    return end.best
+
+
+def advance(
     problem: Problem,
-    groups: Array,
-    state: Any,
-    used: Array,
-    max_iter: Array | int,
-    tol: Array | float,
-    corrected: bool = True,
-    *,
-    thorough: bool = False,
-    held: Array | bool = False,
-    visited: Array | None = None,
-    bar: Array | None = None,
-) -> Member:
-    """Refit and reassign in turn while the objective falls, and return the best point seen.
-
-    A step must lower the objective for another to follow, so ties cannot make it cycle.
+    rules: Rules,
+    descent: Descent,
+    target: Array | float = np.inf,
+    may_exchange: Array | bool = True,
+    in_batch: bool = False,
+) -> Descent:
+    """The descent after one more step.
 
     Args:
         problem: The model.
-        groups: The starting partition, shape (N,). Some units may be `UNPLACED`.
-        state: The starting state.
-        used: Which of the G groups may take units, shape (G,).
-        max_iter: The most steps to take.
-        tol: The relative fall in the objective below which to stop.
-        corrected: Whether to try size-corrected single moves once no plain move is left.
-        thorough: Whether those go by the problem's exact ``gains``, and are first tried together.
-        held: Whether the state settles on the starting partition before any unit moves.
-        visited: The objectives of local minima that are known, at which to stop at once.
-        bar: An objective that an iterative descent must have some hope of reaching.
+        rules: How to move and when to stop.
+        descent: Where the descent stands.
+        target: An objective that it must have some hope of reaching.
+        may_exchange: False to put off exchanges, which cost an iterative model several steps' work.
+        in_batch: Whether the descent is a row of a `batched` call.
     """
-    weights, G = problem.weights, len(used)
-    present = weights > 0
+    groups, best, weights = descent.groups, descent.best, problem.weights
+    iterative = problem.start is not None
+    members = membership(groups, len(rules.used), weights)
+    sizes = einsum("gn,n->g", members, jnp.ones_like(weights))
+    costs, penalty, state = problem.step(members, descent.state)
+    open_groups = rules.used if problem.reassign else rules.used & (sizes > 0)
+    cost, rival, rival_cost = own_and_rival(costs, groups, open_groups)
 
-    def advance(descent: _Descent) -> _Descent:
-        groups, state, best, steps, held, _ = descent
-        members = membership(groups, G, weights)
-        costs, penalty, state = problem.step(members, state)
-        open_groups = used if problem.reassign else used & (members.sum(1) > 0)
-        cost, rival, rival_cost = own_and_rival(costs, groups, open_groups)
-        unplaced, margin = groups == UNPLACED, rival_cost - cost
-        proposal = jnp.where((margin < 0) | unplaced, jnp.maximum(rival, 0), groups)
-        if problem.reassign:
-            proposal = problem.reassign(jnp.where(unplaced, proposal, groups), costs)
-        proposal = problem.feasible(proposal, costs, used)
-        if problem.floor is not None:
-            unplaced |= problem.feasible(groups, costs, used) != groups
-        objective = jnp.sum(jnp.where(unplaced & present, jnp.inf, weights * cost)) + penalty
-        objective = objective.astype(best.objective.dtype)
-
-        fell = objective < best.objective - resolution(problem, objective, tol)
-        more = (problem.start is not None) | ((proposal != groups) & present).any()
-        if problem.start is not None and bar is not None:
-            fell &= ~(objective - HORIZON * (best.objective - objective) > bar)
-        going = (fell & more) | held | ((steps == 0) & (objective == jnp.inf))
-        # Units without weight do not move the objective, so they simply take their best group.
-        kept = jnp.where(present, groups, proposal)
-        here = Member(kept, rival, cost, margin, state, objective, best.converged)
-        best = jax.tree.map(lambda a, b: jnp.where(objective < best.objective, a, b), here, best)
-        proposal = jnp.where(held & fell, groups, proposal)
-        return _Descent(proposal, state, best, steps + 1, held & fell, going)
-
-    def running(descent: _Descent) -> Array:
-        # Whatever the limit, a descent goes on until it has a whole partition.
-        return descent.going & ((descent.steps < max_iter) | (descent.best.objective == jnp.inf))
-
-    def polish(carry: tuple[_Descent, Array]) -> tuple[_Descent, Array]:
-        start, together = carry
-        descent = jax.lax.while_loop(running, advance, start)
-        best, least = descent.best, resolution(problem, descent.best.objective, tol)
-        fell = best.objective < start.best.objective - least
-        # Moves that failed together are tried again, each in groups that no other touches.
-        wanted, together = (fell | together) & ~descent.going, fell & thorough
-        if visited is not None:
-            wanted &= ~(jnp.abs(visited - best.objective) <= least).any()
-        proposal, many = jax.lax.cond(
-            wanted,
-            lambda: _exchanged(problem, best, used, least, corrected, thorough, together),
-            lambda: (best.groups, jnp.zeros((), bool)),
-        )
-        going = descent.going | (proposal != best.groups).any()
-        return descent._replace(groups=proposal, state=best.state, going=going), many
-
-    blank, no = unvisited(groups, state, weights), jnp.zeros((), bool)
-    start = _Descent(groups, state, blank, jnp.int32(0), jnp.asarray(held), ~no)
+    unplaced, present = groups == UNPLACED, weights > 0
+    plain = jnp.where((rival_cost < cost) | unplaced, jnp.maximum(rival, 0), groups)
     if problem.reassign:
-        end = jax.lax.while_loop(running, advance, start)
+        plain = problem.reassign(jnp.where(unplaced, plain, groups), costs)
+    objective = jnp.sum(jnp.where(unplaced & present, np.inf, weights * cost)) + penalty
+    objective = objective.astype(best.objective.dtype)
+    if problem.floor is not None:
+        objective = jnp.where(problem.is_feasible(groups, costs, rules.used), objective, np.inf)
+    fell = objective < best.objective - resolution(problem, objective, rules.tol)
+    # A first partition with units unplaced, or groups too small, only gives parameters to go by.
+    opening = (descent.steps == 0) & ~(objective < np.inf)
+
+    moving_plainly = opening
+    if iterative:
+        moving_plainly |= fell
+    elif rules.exchanges != "always":
+        moving_plainly |= fell & ((plain != groups) & present).any()
+    attempts = jnp.where(fell, 0, descent.attempts)
+    exchanging = ~moving_plainly & (attempts == 0) & may_exchange
+    retrying = attempts == 1
+
+    def exchanges() -> _Exchanges:
+        if problem.gains and rules.exchanges != "never":
+            losses = -problem.gains(members, groups, state)
+            _, destination, loss = own_and_rival(losses, groups, rules.used)
+            gain = -loss
+        else:
+            # A unit leaves a group of n at n/(n − 1) times its cost, and joins one at n/(n + 1).
+            pull = weights * (0.0 if rules.exchanges == "never" else problem.leverage)
+            own_size, rival_size = looked_up(sizes, groups), looked_up(sizes, rival)
+            leaving = cost * divide(own_size, own_size - pull)
+            joining = rival_cost * divide(rival_size, rival_size + pull)
+            gain, destination = weights * (leaving - joining), rival
+        # An empty group comes first, and takes the unit that fits worst.
+        empty = jnp.where(rules.used & (sizes == 0), _labels(sizes), -1).max()
+        gain = jnp.where(empty >= 0, weights * cost, gain)
+        destination = jnp.where(empty >= 0, empty, destination)
+        rounding = resolution(problem, objective, rules.tol / problem.size.astype(objective.dtype))
+        gain = jnp.where(problem.counted & (gain > rounding), gain, 0)
+        return _exchanges(problem, groups, sizes, gain, destination, empty < 0)
+
+    def none() -> _Exchanges:
+        return _Exchanges(groups, groups, jnp.zeros_like(objective), jnp.asarray(False))
+
+    if problem.reassign:
+        found = none()
+    elif may_exchange is True:
+        found = exchanges()
     else:
-        end = jax.lax.while_loop(lambda carry: running(carry[0]), polish, (start, no))[0]
-    converged = ~end.going & (end.steps <= max_iter) & jnp.isfinite(end.best.objective)
-    return end.best._replace(margin=jnp.abs(end.best.margin), converged=converged)
+        # The first condition is the same for a batch of searches too, and so stays a branch there.
+        wanted = in_any_row(exchanging) if in_batch else exchanging
+        found = lax.cond(may_exchange, lambda: lax.cond(wanted, exchanges, none), none)
+
+    proposal = jnp.where(retrying, descent.fallback, found.together)
+    proposal = jnp.where(moving_plainly, plain, proposal)
+    if iterative:
+        proposal = jnp.where(descent.held & fell, groups, proposal)
+        hopeless = fell & (objective - HORIZON * (best.objective - objective) > target)
+    else:
+        hope = HOPE * jnp.sqrt(problem.size.astype(objective.dtype))
+        hopeless = fell & exchanging & (objective - hope * found.gain > target)
+    finished = (exchanging & (found.gain == 0)) | (attempts == 2) | hopeless
+    steps = descent.steps + 1
+    exhausted = (steps >= rules.max_iter) & ~opening
+
+    # A model without a state returns only what its gains need, which the descent does not keep.
+    state = None if descent.state is None else state
+    # Units without weight do not move the objective, so they simply take their best group.
+    placed = jnp.where(present, groups, plain)
+    here = Member(placed, cost, jnp.abs(rival_cost - cost), state, objective, best.converged)
+    best = chosen((objective < best.objective) & ~descent.done, here, best)
+    converged = jnp.where(descent.done, best.converged, finished)
+    last_attempt = jnp.where(exchanging | retrying, np.int32(2), np.int32(0))
+    return Descent(
+        groups=problem.feasible(proposal, costs, rules.used),
+        state=chosen(retrying, best.state, state),
+        best=best._replace(converged=converged),
+        fallback=found.alone,
+        attempts=jnp.where(exchanging & found.several, np.int32(1), last_attempt),
+        steps=jnp.where(descent.done, descent.steps, steps),
+        held=descent.held & (fell | opening) if iterative else descent.held,
+        done=descent.done | finished | exhausted,
+    )
 
 
-def unvisited(groups: Array, state: Any, weights: Array) -> Member:
-    """A member that any descent improves on."""
-    zeros, labels = jnp.zeros_like(weights), jnp.maximum(groups, 0)
-    worst = jnp.full((), jnp.inf, weights.dtype)
-    return Member(labels, labels, zeros, zeros, state, worst, jnp.zeros((), bool))
+def _exchanges(
+    problem: Problem, groups: Array, sizes: Array, gain: Array, destination: Array, at_once: Array
+) -> _Exchanges:
+    """The partitions after the units' moves. Unless they may go ``at_once``, only the best goes."""
+    if problem.floor is None:
+        spare = looked_up(sizes, groups) > problem.weights
+    else:
+        spare = looked_up(problem.counts(groups, len(sizes)), groups) > problem.floor
+    units = lax.iota(np.int32, len(groups))
+    zero = np.zeros((), gain.dtype)
+    loss, mover, total = lax.reduce(
+        (jnp.where(spare, -gain, 0), units, gain),
+        (zero, np.int32(-1), zero),
+        lambda a, b: (*_lower(a[:2], b[:2]), a[2] + b[2]),
+        (0,),
+    )
+    alone = jnp.where(units == mover, destination, groups)
+    together = jnp.where((gain > 0) & at_once, destination, alone)
+    return _Exchanges(together, alone, total, at_once & (mover >= 0) & (total > -loss))
 
 
 def own_and_rival(costs: Array, groups: Array, open_groups: Array) -> tuple[Array, Array, Array]:
     """Each unit's cost in its group, its best other group, and its cost there."""
-    labels = jax.lax.broadcasted_iota(jnp.int32, costs.shape, 0)
-    own = labels == groups[None]
-    others = jnp.where(own | ~open_groups[:, None], jnp.inf, costs)
-    rival_cost = others.min(0)
-    rival = jnp.where(others == rival_cost[None], labels, len(costs) - 1).min(0)
-    rival = jnp.where(jnp.isfinite(rival_cost), rival, groups)
+    own = _labels(costs) == groups[None]
+    rival_cost, rival = lowest(jnp.where(own | ~open_groups[:, None], np.inf, costs))
+    rival = jnp.where(rival_cost < np.inf, rival, groups)
     return jnp.where(own, costs, 0).sum(0), rival, rival_cost
 
 
-def _exchanged(
-    problem: Problem,
-    best: Member,
-    used: Array,
-    least: Array,
-    corrected: bool,
-    exact: bool,
-    together: Array,
-) -> tuple[Array, Array]:
-    """The groups after moves that gain once the parameters follow, and whether those interfere.
+def lowest(values: Array) -> tuple[Array, Array]:
+    """The least values along the first axis and their first positions. ``argmin`` is slower."""
+    least = values.min(0)
+    return least, jnp.where(values == least[None], _labels(values), len(values) - 1).min(0)
 
-    Unless they go ``together``, only moves that share no group are taken, since their gains add up.
-    """
-    groups, weights, counted, G = best.groups, problem.weights, problem.counted, len(used)
-    members = membership(groups, G, weights)
-    sizes = members.sum(1)
-    if exact and problem.gains:
-        _, target, loss = own_and_rival(-problem.gains(members, groups, best.state), groups, used)
-        gain = -loss
-    else:
-        # A unit leaves a group of n at n/(n − 1) times its cost, and joins one at n/(n + 1) times.
-        target, pull = best.rival, weights * problem.leverage
-        leave = best.cost * divide(sizes[groups], sizes[groups] - pull)
-        join = (best.cost + best.margin) * divide(sizes[target], sizes[target] + pull)
-        gain = jnp.where(corrected & (target != groups), weights * (leave - join), 0)
-    # An empty group takes the unit that fits worst.
-    empty = used & (sizes == 0)
-    target = jnp.where(empty.any(), jnp.argmax(empty).astype(jnp.int32), target)
-    gain = jnp.where(empty.any(), weights * best.cost, gain - least)
 
-    labels = jnp.arange(G, dtype=jnp.int32)[:, None]
-    own = groups[None] == labels
-    spare = (own & counted[None]).sum(1, dtype=jnp.int32) > (
-        1 if problem.floor is None else problem.floor
-    )
-    gain = jnp.where(counted & spare[groups] & (target != groups), gain, 0)
-    largest = jnp.where(own | (target[None] == labels), gain[None], 0).max(1)
-    apart = (gain > 0) & (gain >= largest[groups]) & (gain >= largest[target])
-    many = together & ~empty.any() & (apart != (gain > 0)).any()
-    return jnp.where(jnp.where(many, gain > 0, apart), target, groups), many
+def looked_up(values: Array, groups: Array) -> Array:
+    """Each unit's entry of (G,) values."""
+    if len(values) > FEW_GROUPS:
+        return values.at[groups].get(mode="clip", wrap_negative_indices=False)
+    # Unlike indexing, this sum is vectorised on a CPU.
+    own = groups[None] == lax.iota(np.int32, len(values))[:, None]
+    return jnp.where(own, values[:, None], 0).sum(0, dtype=values.dtype)
+
+
+def chosen(condition: Array, one: Any, other: Any) -> Any:
+    """The pytree ``one`` if the condition holds, and ``other`` if not."""
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), one, other)
+
+
+def _lower(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Of two pairs of a value and its position, that with the lower value, or else the earlier."""
+    first = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
+    return lax.select(first, one[0], other[0]), lax.select(first, one[1], other[1])
+
+
+def _labels(values: Array) -> Array:
+    """Each entry's position along the first axis."""
+    return lax.broadcasted_iota(np.int32, values.shape, 0)

@@ -1,138 +1,126 @@
-"""Where descents start: afresh, near one partition, or between two.
+"""Where descents start: afresh, or near a parent.
 
-Draws have units or groups on their first axis, so that room for more of them changes none.
+A start may leave units unplaced. They join the groups that the placed ones found.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.noise import Noise
-from gpdm_jax.core.panel import membership
-from gpdm_jax.core.search.descent import UNPLACED, Member, Problem
+from gpdm_jax.core.search.descent import looked_up
+from gpdm_jax.core.search.problem import UNPLACED, Member, Problem
 
-# The share of perturbations that reassign random units; the rest relocate a group.
-SCATTER_SHARE = 0.25
-# Reassigning more than this share of the units is little better than a fresh start.
+# The shares of children by their move. The rest scatter some units over random groups.
+THIN = 0.25
+GRAFT = 0.25
+REFOUND = 0.33
+SPLIT = 0.12
+# Scattering more than this share of the units is little better than a fresh start.
 MOST_SCATTERED = 0.4
-# How many units found each group of a fresh start. Zero stands for half of all units.
-FOUNDERS = (0, 5, 3, 0, 1, 2, 1, 2)
-# The most units on which a dissolved group is founded anew.
-MOST_REFOUNDERS = 4
-# The shares of children that keep what two parents agree on, and that take a group from the
-# second parent. The others have one parent.
-CONSENSUS_SHARE, GRAFT_SHARE = 0.2, 0.3
-# The share of those that refound a group on a few units. The rest are perturbed.
-REFOUND_SHARE = 0.6
+# The share of fresh starts that place half of the units. The others found each group on a few:
+# groups of many random units would all begin at the pooled fit, and so tend to end alike.
+HALF_PLACED = 0.25
+# A group is founded on one unit, and in the mean on at most so many more.
+MORE_FOUNDERS = 4.0
+# The share of refounded groups that start empty, and so go to the unit that fits worst.
+LEFT_EMPTY = 0.1
+# Where the groups' models differ, the share of children in which two groups swap theirs.
+SWAP = 0.2
 
 
-def random_partition(noise: Noise, N: int, active: Array) -> Array:
-    """Each unit in any group with equal chance."""
-    return noise.below(active, N)
+class Luck(NamedTuple):
+    """The uniform draws for one start. ``units`` has one for each unit, and the others are scalars.
 
-
-def founded(problem: Problem, noise: Noise, used: Array, slot: Array) -> Array:
-    """A few random units in each group, and the others unplaced.
-
-    Groups of many random units would all begin at the pooled fit, and so tend to end alike.
+    Attributes:
+        kind: Chooses the move.
+        extent: How many units it takes.
+        variant: Chooses between its forms.
+        group: The group that is dissolved.
+        other_group: The group that is split or grafted.
+        parent: With ``rival``, the two lanes of which the better gives the parent.
+        mate: The lane that gives a group to graft.
     """
-    G, N, most = len(used), len(problem.weights), max(FOUNDERS)
-    size = jnp.asarray(FOUNDERS, jnp.int32)[slot % len(FOUNDERS)]
-    labels, ranks = jnp.divmod(jnp.arange(G * most, dtype=jnp.int32), most)
-    units = _drawn(problem.counted, noise.at(0), G * most)
-    chosen = (units[:, None] == jnp.arange(N, dtype=jnp.int32)[None]) & (
-        used[labels] & (ranks < size)
-    )[:, None]
-    few = jnp.where(chosen, labels[:, None], UNPLACED).max(0)
-    half = noise.at(1).uniform(N) < 0.5
-    many = jnp.where(half, random_partition(noise.at(2), N, used.sum()), UNPLACED)
-    return jnp.where(size == 0, many, few)
+
+    kind: Array
+    extent: Array
+    variant: Array
+    group: Array
+    other_group: Array
+    parent: Array
+    rival: Array
+    mate: Array
+    units: Array
 
 
-def child(problem: Problem, parent: Member, mate: Array, noise: Noise, used: Array) -> Array:
-    """A partition made of the parent's and of the groups ``mate`` (N,), with units unplaced."""
-    G, N, groups = len(used), len(mate), parent.groups
-    ones = problem.counted.astype(jnp.float32)
-    shared = einsum("gn,hn->gh", membership(groups, G, ones), membership(mate, G, ones))
-    # The share of the two groups' units that they have in common.
-    overlap = divide(shared, shared.sum(0)[None] + shared.sum(1)[:, None] - shared)
-    partner = jnp.argmax(overlap, 1).astype(jnp.int32)
-    consensus = jnp.where(partner[groups] == mate, groups, UNPLACED)
+def draws(noise: Noise, N: int) -> Array:
+    """The numbers of one `Luck` as a vector. Room for more units changes none of them."""
+    return noise.uniform(len(Luck._fields) - 1 + N)
 
-    # Groups that the other parent lacks are the likeliest to go, and to come.
-    luck = noise.at(0).uniform(G, 3).T
-    lost = jnp.argmax(jnp.where(used, luck[0] * (1.1 - overlap.max(1)), -1)).astype(jnp.int32)
-    taken = jnp.argmax(jnp.where(used, luck[1] * (1.001 - overlap.max(0)), -1)).astype(jnp.int32)
-    graft = jnp.where(mate == taken, lost, jnp.where(groups == lost, UNPLACED, groups))
 
-    dissolved = noise.at(1).below(used.sum())
-    # Half of the draws go by misfit: the optimum often gives a few outliers a group of their own.
-    worst = jnp.where(problem.counted, parent.cost, 0).max()
-    misfit = jnp.where(luck[2, 0] < 0.5, 1, divide(parent.cost, worst) ** 2)
-    founders = _drawn(jnp.where(problem.counted, misfit, 0), noise.at(2), MOST_REFOUNDERS)
-    count = 1 + noise.at(3).below(MOST_REFOUNDERS)
-    founders = jnp.where(jnp.arange(MOST_REFOUNDERS, dtype=jnp.int32) < count, founders, N)
-    refounded = jnp.where(groups == dissolved, UNPLACED, groups)
-    refounded = refounded.at[founders].set(dissolved, mode="drop")
+def luck_of(numbers: Array) -> Luck:
+    """The `Luck` in a vector of `draws`."""
+    scalars = len(Luck._fields) - 1
+    parts = [lax.index_in_dim(numbers, k, keepdims=False) for k in range(scalars)]
+    return Luck._make([*parts, numbers[scalars:]])
 
-    kind, near = noise.at(4).uniform(), perturb(problem, parent, noise.at(5), used)
+
+def below(uniform: Array, limit: Array | int) -> Array:
+    """Integers from 0 to ``limit - 1``, from uniform draws."""
+    return (uniform * jnp.asarray(limit, np.float32)).astype(np.int32)
+
+
+def start(
+    problem: Problem,
+    parent: Member,
+    mate: Array,
+    fresh: Array,
+    luck: Luck,
+    noise: Noise,
+    used: Array,
+) -> Array:
+    """A fresh partition, or else a child of the parent and of the groups ``mate``, shape (N,)."""
+    groups, lot = parent.groups, luck.units
+    active = used.sum(dtype=np.float32)
+    dissolved, other = below(luck.group, active), below(luck.other_group, active)
+    # A unit's lot decides by its leading digits whether it is taken, and by later ones where to.
+    anywhere = below(1024 * lot - jnp.floor(1024 * lot), active)
+    label = jnp.where(fresh, anywhere, dissolved)
+    founders = _founders(problem, label, fresh, luck, len(used), active)
+
+    thinned = jnp.where(lot < luck.extent**2 + 0.02, groups, UNPLACED)
     if problem.perturb:
-        return jnp.where(kind < CONSENSUS_SHARE, consensus, near)
-    alone = jnp.where(kind < REFOUND_SHARE, refounded, near)
-    alike = ((consensus != UNPLACED) | (problem.weights == 0)).all()
-    kind = jnp.where(alike, 1, noise.at(6).uniform())
-    crossed = jnp.where(kind < CONSENSUS_SHARE, consensus, graft)
-    return jnp.where(kind < CONSENSUS_SHARE + GRAFT_SHARE, crossed, alone)
+        child = problem.perturb(parent, noise)
+    else:
+        # Three moves dissolve a group, and differ in the units that take its place.
+        grafted = mate == other
+        split = (groups == other) & (lot < jnp.minimum(luck.extent, 0.5))
+        successors = jnp.where(luck.kind < THIN + GRAFT + REFOUND, founders, split)
+        successors = jnp.where(luck.kind < THIN + GRAFT, grafted, successors)
+        replaced = jnp.where(
+            successors, dissolved, jnp.where(groups == dissolved, UNPLACED, groups)
+        )
+        scattered = jnp.where(lot < MOST_SCATTERED * luck.extent, anywhere, groups)
+        child = jnp.where(luck.kind < THIN + GRAFT + REFOUND + SPLIT, replaced, scattered)
+    child = jnp.where(luck.kind < THIN, thinned, child)
+    if not problem.exchangeable:
+        swapped = jnp.where(
+            groups == dissolved, other, jnp.where(groups == other, dissolved, groups)
+        )
+        child = jnp.where(luck.variant > 1 - SWAP, swapped, child)
+    return jnp.where(fresh, jnp.where(founders, label, UNPLACED), child)
 
 
-def _drawn(chances: Array, noise: Noise, count: int) -> Array:
-    """The positions of ``count`` units, drawn with replacement in proportion to ``chances``."""
-    edges = jnp.cumsum(chances.astype(jnp.float32))
-    marks = noise.uniform(count) * edges[-1]
-    return (edges[None, :-1] < marks[:, None]).sum(1, dtype=jnp.int32)
-
-
-def perturb(problem: Problem, parent: Member, noise: Noise, used: Array) -> Array:
-    """A partition near the parent's: some units scattered, or a group relocated."""
-    if problem.perturb:
-        return problem.perturb(parent, noise)
-    N, active = len(parent.groups), used.sum()
-    kind = noise.at(0).uniform()
-    share = MOST_SCATTERED * noise.at(1).uniform()
-    lot = noise.at(2).uniform(N)
-    scattered = jnp.where(lot < share, random_partition(noise.at(3), N, active), parent.groups)
-    groups = jnp.where(
-        kind < SCATTER_SHARE, scattered, _relocate(problem, parent, noise.at(4), used)
-    )
-    if problem.exchangeable:
-        return groups
-    a, b = noise.at(5).below(active, 2)
-    swapped = jnp.where(parent.groups == a, b, jnp.where(parent.groups == b, a, parent.groups))
-    return jnp.where(kind > 1 - SCATTER_SHARE, swapped, groups)
-
-
-def _relocate(problem: Problem, parent: Member, noise: Noise, used: Array) -> Array:
-    """Dissolve one group into its rivals, and refound it on part of another.
-
-    The usual local minimum has one true group split and two merged. So the draw favours
-    dissolving a group that would be missed little and splitting one that fits badly.
-    """
-    G, N = len(used), len(parent.groups)
-    members = membership(parent.groups, G, problem.weights)
-    margin = jnp.where(jnp.isfinite(parent.margin), parent.margin, 0)
-    missed = jnp.sum(members * margin[None], 1)
-    misfit = divide(jnp.sum(members * parent.cost[None], 1), members.sum(1))
-    # Half of the draws are blind: on real data the guide is often wrong.
-    guided = noise.at(0).uniform() < 0.5
-    luck = noise.at(1).uniform(G, 2).T.astype(missed.dtype)
-    dissolved = jnp.argmin(
-        jnp.where(used, jnp.where(guided, missed * (1 + luck[0]), luck[0]), jnp.inf)
-    ).astype(jnp.int32)
-    others = used & (jnp.arange(G, dtype=jnp.int32) != dissolved)
-    split = jnp.argmax(
-        jnp.where(others, jnp.where(guided, misfit * (1 + 0.3 * luck[1]), luck[1]), -jnp.inf)
-    ).astype(jnp.int32)
-    share = jnp.where(guided, 0.5, 0.5 * noise.at(2).uniform())
-    founders = (parent.groups == split) & (noise.at(3).uniform(N) < share)
-    groups = jnp.where(parent.groups == dissolved, parent.rival, parent.groups)
-    return jnp.where(founders, dissolved, groups)
+def _founders(
+    problem: Problem, label: Array, fresh: Array, luck: Luck, G: int, active: Array
+) -> Array:
+    """Which units found the group of their ``label``: those with the lowest lots."""
+    lot = jnp.where(problem.counted, luck.units, np.inf)
+    own = label[None] == lax.iota(np.int32, G)[:, None]
+    first = looked_up(jnp.where(own, lot[None], np.inf).min(1), label)
+    share = MORE_FOUNDERS * luck.extent**2 / problem.size.astype(np.float32)
+    afresh = jnp.where(luck.variant < HALF_PLACED, 0.5, share * active)
+    anew = jnp.where(luck.variant < LEFT_EMPTY, -1, share)
+    return problem.counted & (lot <= first + jnp.where(fresh, afresh, anew))

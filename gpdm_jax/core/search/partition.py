@@ -10,9 +10,9 @@ from jax import Array
 from gpdm_jax.core.checks import check_labels
 from gpdm_jax.core.fit import SearchReport, Status, bit_if, groups_in_use, no_search
 from gpdm_jax.core.noise import noise_from
-from gpdm_jax.core.search.descent import Problem
 from gpdm_jax.core.search.floor import floor_of
 from gpdm_jax.core.search.population import evolve
+from gpdm_jax.core.search.problem import Problem
 from gpdm_jax.core.search.sampling import OnSample, sample_first, sample_size
 from gpdm_jax.core.search.settings import Search
 from gpdm_jax.exceptions import InputError
@@ -92,17 +92,16 @@ def find_partition(
     if known is None:
         problem = constrained(problem, search, used.sum(dtype=jnp.int32))
     if on_sample and 2 * sample_size(G) < N and search.algorithm == "population":
-        population, report = sample_first(problem, on_sample, used, noise, search, known)
+        best, report = sample_first(problem, on_sample, used, noise, search, known)
     else:
-        population, report = evolve(problem, used, noise, search, known)
-    best = jax.tree.map(lambda a: a[jnp.argmin(population.objective)], population)
+        best, _, report, *_ = evolve(problem, used, noise, search, known)
     margin = best.margin if known is None else certain
-    return Partition(best.groups, best.state, margin, best.converged, report, best.objective)
+    converged = best.converged & (best.objective < jnp.inf)
+    return Partition(best.groups, best.state, margin, converged, report, best.objective)
 
 
 def constrained(problem: Problem, search: Search, G: Array) -> Problem:
     """The problem with the floor that the settings put on G groups, unless it has its own."""
     if search.min_group_size is None or problem.floor is not None:
         return problem
-    units = problem.counted.sum(dtype=jnp.int32)
-    return problem._replace(floor=floor_of(search.min_group_size, units, G))
+    return problem._replace(floor=floor_of(search.min_group_size, problem.size, G))

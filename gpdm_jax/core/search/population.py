@@ -1,64 +1,111 @@
-"""The loop of the search.
+"""The search as one flat loop.
 
-A run begins with fresh starts. Each later round makes as many children and keeps the best distinct
-partitions, until several rounds have brought nothing. Members of one run are kin, so their
-agreement is no evidence: further runs follow until independent origins agree.
+A *lane* holds a parent, and descends from one start at a time. In each *turn* every lane takes a
+few steps. A lane whose descent has ended then hands it in, in place of its parent if it is better
+and new, and gets another start: at first a fresh one, later a child of the lanes' parents. So no
+lane waits for another, and the loop holds no other of unknown length.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from gpdm_jax.core.devices import batched
-from gpdm_jax.core.fit import CONFIRMED, SearchReport
-from gpdm_jax.core.linalg import divide
+from gpdm_jax.core.fit import SearchReport
+from gpdm_jax.core.linalg import sums
 from gpdm_jax.core.noise import Noise
-from gpdm_jax.core.panel import membership
-from gpdm_jax.core.search import moves
+from gpdm_jax.core.search import evidence, moves
 from gpdm_jax.core.search.algorithms import ALGORITHMS
-from gpdm_jax.core.search.descent import Member, Problem, descend, resolution, unvisited
+from gpdm_jax.core.search.descent import Descent, Rules, advance, begin, chosen, lowest
+from gpdm_jax.core.search.evidence import Effort, Evidence, News
+from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, resolution
 from gpdm_jax.core.search.settings import Search
 
-# Below this share of units in doubt, starts that agree have found the groups.
-CLEAR_DOUBT = 0.005
-# So many fresh starts at the best value confirm it without a second run.
-AGREED_STARTS = 4
-# So many starts go first. If nearly all agree on a clear partition, the others are not needed.
-SCOUTS = 4
-# The share of fresh starts whose agreement on a clear partition ends the search at once.
-AT_ONCE = 0.3
-# While the best partition is that clear, members stay independent for so many rounds.
-INDEPENDENT_ROUNDS = 4
+# A lane takes two of a run's fresh starts, unless that would leave fewer lanes than this.
+LEAST_LANES = 8
+# The steps of a turn. Handing in and breeding cost about as much as one, and a lane that ends early
+# idles for the rest. An iterative model's descents are several times as long.
+STEPS = 2
+ITERATIVE_STEPS = 4
 # An iterative step nears its limit slowly, so descents stop earlier and agree more loosely.
 ITERATIVE_SLACK = 2.0
+# Founders come from a full search of a sample, so their run has this many times less patience.
+FOUNDERS_HASTE = 8
+# Objectives agree within this many times the tolerance of a descent.
+AGREEMENT = 3
 
 
-class _Run(NamedTuple):
-    """One run: its members, their rounds without gain, its own rounds and those since it last
-    improved, whether its members are still independent, and how many origins reached its best."""
+class Outcome(NamedTuple):
+    """What a search leaves.
 
-    population: Member
-    stale: Array
-    age: Array
-    waited: Array
-    independent: Array
-    origins: Array
+    Attributes:
+        best: The best member of all runs.
+        parents: The last run's members, one a lane.
+        report: The evidence.
+        steps_needed: The steps of all descents that ran to their end.
+        steps_run: The steps that all lanes took, idle or cut short included.
+    """
+
+    best: Member
+    parents: Member
+    report: SearchReport
+    steps_needed: Array
+    steps_run: Array
 
 
-class _Progress(NamedTuple):
-    """The run under way, and of those that are over the best members and the evidence for them."""
+class _Lane(NamedTuple):
+    """One lane.
 
-    run: _Run
-    kept: Member
-    origins: Array
-    agreeing: Array
-    runs: Array
-    rounds: Array
-    done: Array
+    Attributes:
+        descent: Its descent.
+        parent: The best member that it has handed in during this run.
+        start: The number of its present start within the run. Lane l has l, l + L and so on.
+        failures: How many of its descents have ended since one replaced its parent.
+        draws: The random numbers of its next turn. Carried along, they are computed only once.
+    """
+
+    descent: Descent
+    parent: Member
+    start: Array
+    failures: Array
+    draws: Array
+
+
+class _State(NamedTuple):
+    lanes: _Lane
+    record: Member
+    evidence: Evidence
+    turns: Array
+    steps_needed: Array
+
+
+class _Plan(NamedTuple):
+    """All that is fixed during a search.
+
+    Attributes:
+        breeding: Whether lanes share parents. If not, each is an independent search.
+        known: Groups that are given, so that only the problem's state is searched for.
+        founders: Members to start from, one a lane, in place of fresh starts.
+    """
+
+    problem: Problem
+    search: Search
+    rules: Rules
+    effort: Effort
+    noise: Noise
+    lanes: int
+    steps: int
+    breeding: bool
+    known: Array | None
+    founders: Member | None
+
+    def noise_of(self, turn: Array, lane: Array) -> Noise:
+        """A lane's stream in a turn. It does not depend on the device that runs the lane."""
+        return self.noise.at(turn * self.lanes + lane)
 
 
 def evolve(
@@ -68,192 +115,232 @@ def evolve(
     search: Search,
     known: Array | None = None,
     founders: Member | None = None,
-) -> tuple[Member, SearchReport]:
-    """The best run's population and the evidence. Starts are fresh, or else the ``founders``."""
-    S, N = search.starts if founders is None else len(founders.groups), len(problem.weights)
-    slots, algorithm = jnp.arange(S, dtype=jnp.int32), ALGORITHMS[search.algorithm]
-    slack = 1.0 if problem.start is None else ITERATIVE_SLACK
-    crossing = algorithm.move is None and known is None
-    # Where the groups' models differ, a few starts may well agree on the wrong model for each.
-    scouts = SCOUTS * (crossing and founders is None and S >= 2 * SCOUTS and problem.exchangeable)
-    patience = algorithm.patience if search.patience is None else search.patience
-    if patience is None:
-        cells = (problem.weights > 0).sum(dtype=jnp.float32) * problem.periods
-        patience = problem.effort * _default_patience(used.sum(), cells, S)
-        patience = patience if known is None else 0
-    explore = _explorer(problem, used, search, slack * search.tol, known, founders is not None)
-    explore = batched(explore, None if search.unit_devices(N) else search.devices, search.in_turn)
+) -> Outcome:
+    """Search from fresh starts, or else from the ``founders``."""
+    plan = _planned(problem, used, noise, search, known, founders)
+    problem, N = plan.problem, len(problem.weights)
+    numbers = np.arange(plan.lanes, dtype=np.int32)
+    devices = None if search.unit_devices(N) else search.devices
+    work = batched(_worker(plan), devices, search.in_turn(problem.loops))
 
-    def close(best: Array) -> Array:
-        return resolution(problem, best, 3 * slack * search.tol)
+    def draws(turn: Array) -> Array:
+        return jax.vmap(lambda lane: moves.draws(plan.noise_of(turn, lane), N))(numbers)
 
-    def play(run: _Run, rounds: Array, record: Array) -> tuple[_Run, Array]:
-        """The run after one more round, and whether its best member is clear."""
-        old, fresh, dice = run.population, run.age == 0, noise.at(rounds)
-        alone = run.independent | fresh
-        # The better of two members is the parent. They are kept in order, from the best.
-        drawn = dice.at(S).below(S, 3, S)
-        parents = jnp.where(alone, slots, drawn[:2].min(0))
-        mates = old.groups[jnp.where(alone, slots, drawn[2])]
-        # Round −1 is the scouts'. They rest in round 0, while the others start.
-        resting = jnp.where(rounds < 0, slots >= scouts, (rounds == 0) & (slots < scouts))
-        stage = jnp.broadcast_to(jnp.stack([rounds, run.age])[None], (S, 2))
-        streams = jax.vmap(dice.at)(slots)
-        before = jnp.where(fresh, jnp.inf, old.objective)
-        # The last is the bar: the run's best, or for fresh starts the best that is known.
-        bar = jnp.where(fresh, jnp.minimum(record, old.objective.min()), before.min())
-        marks = jnp.append(jnp.where(alone, jnp.inf, before), bar + close(bar))
-        marks = jnp.broadcast_to(marks[None], (S, S + 1))
-        children = explore(
-            resting, _rows(old, parents), mates, marks, streams, slots, stage, run.stale
-        )
+    def turn(state: _State) -> _State:
+        lanes = _restarted(state.lanes, state.evidence.run_over)
+        waiting = lanes.descent.done
+        if not plan.breeding:
+            # Without patience the fresh starts are all there is to do.
+            waiting &= (lanes.start + plan.lanes < plan.effort.starts) | (plan.effort.patience > 0)
+        lanes = lanes._replace(start=lanes.start + plan.lanes * waiting.astype(np.int32))
+        parents, mates = _parents(plan, lanes)
+        streams = jax.vmap(plan.noise_of, (None, 0))(state.turns, numbers)
+        first_run = jnp.broadcast_to(state.evidence.runs == 0, numbers.shape)
+        descents = work(lanes, waiting, parents, mates, streams, first_run)
 
-        gained = before - children.objective > resolution(problem, children.objective, search.tol)
-        both = jax.tree.map(lambda *a: jnp.concatenate(a), old._replace(objective=before), children)
-        chosen = jnp.where((children.objective < before) | fresh, S + slots, slots)
-        if crossing:
-            least = resolution(problem, both.objective.min(), slack * search.tol)
-            chosen = jnp.where(alone, chosen, _survivors(both.objective, least, S))
-        population = _rows(both, chosen)
-        leader = _rows(population, jnp.argmin(population.objective))
-        improved = leader.objective < before.min() - close(leader.objective)
-        at_best = population.objective <= leader.objective + close(leader.objective)
-        origins = jnp.where(
-            alone, at_best.sum(dtype=jnp.int32), jnp.where(improved, 1, run.origins)
-        )
-        clear = _is_clear(problem, leader, used) if crossing else jnp.zeros((), bool)
-        independent = (not crossing) | (alone & clear & (run.age < INDEPENDENT_ROUNDS))
-        stale, waited = jnp.where(gained, 0, run.stale + 1), jnp.where(improved, 0, run.waited + 1)
-        return _Run(population, stale, run.age + 1, waited, independent, origins), clear
+        active = waiting | ~lanes.descent.done
+        lanes = lanes._replace(descent=descents, draws=draws(state.turns + 1))
+        lanes, record, news, steps = _handed_in(plan, lanes, active, state.record)
+        clear = jnp.asarray(False)
+        if plan.breeding and problem.exchangeable:
+            clear = evidence.is_clear(problem, record, used)
+        so_far = evidence.updated(state.evidence, news, plan.effort, clear)
+        return _State(lanes, record, so_far, state.turns + 1, state.steps_needed + steps)
 
-    def advance(progress: _Progress) -> _Progress:
-        record = progress.kept.objective.min()
-        run, clear = play(progress.run, progress.rounds, record)
-        best = run.population.objective.min()
-        better, level = best < record - close(best), best <= record + close(record)
-        scouting = progress.rounds < 0
-        enough = jnp.where(scouting | (run.age > 1), min(CONFIRMED, S), math.ceil(AT_ONCE * S))
-        proven = clear & (run.origins >= enough) & level
-        over = proven | (~scouting & ((run.waited >= patience) | ~jnp.isfinite(best)))
+    zero = jnp.int32(0)
+    blank = None
+    if problem.start is not None:
+        shapes = jax.eval_shape(problem.start, noise)
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    ended = begin(problem, jnp.zeros(N, np.int32), blank)._replace(done=jnp.asarray(True))
+    descents = jax.tree.map(lambda a: lax.broadcast(a, (plan.lanes,)), ended)
+    lanes = _Lane(descents, descents.best, numbers - plan.lanes, 0 * numbers, draws(zero))  # type: ignore[arg-type]
+    start = _State(lanes, ended.best, evidence.no_evidence(plan.effort), zero, zero)
+    end = lax.while_loop(lambda state: ~state.evidence.done, turn, start)
 
-        def tally(earlier: Array, own: Array | int) -> Array:
-            return jnp.where(over & level, own + jnp.where(better, 0, earlier), earlier)
-
-        origins, agreeing = tally(progress.origins, run.origins), tally(progress.agreeing, 1)
-        runs = progress.runs + over.astype(jnp.int32)
-        agreed = origins >= jnp.where(agreeing >= 2, CONFIRMED, AGREED_STARTS)
-        spent = (runs >= search.runs) | (patience == 0) | ~jnp.isfinite(best) | (not crossing)
-        keep = over & ((best < record) | (progress.runs == 0))
-        kept = jax.tree.map(lambda a, b: jnp.where(keep, a, b), run.population, progress.kept)
-        run = run._replace(age=jnp.where(over | scouting, 0, run.age))
-        done = over & (proven | agreed | spent)
-        return _Progress(run, kept, origins, agreeing, runs, progress.rounds + 1, done)
-
-    if founders is None:
-        state = None if problem.start is None else problem.start(noise)
-        blank = unvisited(jnp.zeros(N, jnp.int32), state, problem.weights)
-        founders = jax.tree.map(lambda a: jnp.broadcast_to(a, (S, *jnp.shape(a))), blank)
-    zero, no = jnp.int32(0), jnp.zeros((), bool)
-    run = _Run(founders, 0 * slots, zero, zero, no, zero)
-    start = _Progress(run, founders, zero, zero, zero, jnp.int32(-1 if scouts else 0), no)
-    end = jax.lax.while_loop(lambda progress: ~progress.done, advance, start)
-    descents = jnp.maximum(end.rounds * S, scouts)
-    return end.kept, SearchReport(descents, end.origins, jnp.maximum(end.rounds, 1))
+    count = end.evidence.descents
+    report = SearchReport(count, end.evidence.origins, -(-count // plan.effort.starts))
+    steps_run = end.turns * plan.lanes * plan.steps
+    return Outcome(end.record, end.lanes.parent, report, end.steps_needed, steps_run)
 
 
-def _rows(population: Any, positions: Array) -> Any:
-    return jax.tree.map(lambda a: a[positions], population)
-
-
-def _survivors(objective: Array, least: Array, S: int) -> Array:
-    """The positions of the S best members, from the best. Those that repeat another come last."""
-    slots = jnp.arange(len(objective), dtype=jnp.int32)
-    value = jnp.where(jnp.isfinite(objective), objective, jnp.finfo(objective.dtype).max)
-    gap = value[:, None] - value[None]
-    ahead = (gap > 0) | ((gap == 0) & (slots[None] < slots[:, None]))
-    repeats = (ahead & (gap <= least)).any(1)
-    ahead = jnp.where(repeats[:, None] == repeats[None], ahead, repeats[:, None])
-    rank = ahead.sum(1, dtype=jnp.int32)
-    return jnp.where(rank[None] == slots[:S, None], slots[None], 0).sum(1, dtype=jnp.int32)
-
-
-def _is_clear(problem: Problem, best: Member, used: Array) -> Array:
-    """Whether few units are in doubt, and no group would be better spent on splitting another."""
-    shares = problem.weights / problem.weights.sum()
-    mean = jnp.maximum(jnp.sum(shares * best.cost), jnp.finfo(shares.dtype).tiny)
-    # Persistent errors count for fewer periods, which shows in how far the units' costs spread.
-    spread = jnp.sum(shares * (best.cost / mean - 1) ** 2)
-    periods = jnp.minimum(problem.periods, 3 / jnp.maximum(spread, 1e-9))
-    # The odds that a unit belongs in its next best group, under normal errors.
-    odds = jnp.exp(-divide(best.margin, 2 * mean) * periods)
-    doubt = jnp.sum(shares * odds / (1 + odds))
-    members = membership(best.groups, len(used), shares)
-    missed = jnp.where(members > 0, members * best.margin[None], 0).sum(1)
-    excess = jnp.sum(members * (best.cost - mean)[None], 1)
-    return (doubt < CLEAR_DOUBT) & (jnp.where(used, missed, jnp.inf).min() >= excess.max())
-
-
-def _default_patience(active: Array, cells: Array, starts: int) -> Array:
-    """Rounds to wait. Local minima multiply with G; on large panels they differ less."""
-    children = 16 * (active.astype(jnp.float32) - 1) * jnp.minimum(1.5, (1500 / cells) ** 0.4)
-    return jnp.maximum(children / starts + 0.5, 1).astype(jnp.int32)
-
-
-def _explorer(
+def _planned(
     problem: Problem,
     used: Array,
+    noise: Noise,
     search: Search,
-    tol: Array | float,
     known: Array | None,
-    founded: bool,
-) -> Callable[..., Member]:
-    """One member's work in a round: start afresh or from its parents, and descend."""
-    move, corrected, _ = ALGORITHMS[search.algorithm]
+    founders: Member | None,
+) -> _Plan:
+    algorithm, iterative = ALGORITHMS[search.algorithm], problem.start is not None
+    breeding = algorithm.move is None and known is None
+    starts = search.starts if founders is None else len(founders.groups)
+    lanes = min(starts, max(starts // 2, LEAST_LANES))
+    if algorithm.copies or founders is not None:
+        lanes = starts
 
-    def explore(
-        parent: Member,
-        mate: Array,
-        marks: Array,
-        noise: Noise,
-        slot: Array,
-        stage: Array,
-        stale: Array,
-    ) -> Member:
-        first, fresh, state = stage[0] <= 0, stage[1] == 0, parent.state
-        if problem.start is not None and not founded:
-            new = problem.start(noise.at(9))
-            state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), new, state)
-        if known is not None:
-            free = problem._replace(floor=None)
-            return descend(free, known, state, jnp.zeros_like(used), search.max_iter, tol)
-        if founded:
-            groups = parent.groups
-        elif move is None:
-            groups = moves.founded(problem, noise.at(0), used, slot)
+    if breeding:
+        usual = evidence.default_patience(problem, used.sum())
+        if founders is not None:
+            usual = jnp.maximum(usual // FOUNDERS_HASTE, starts)
+    else:
+        usual = jnp.int32(starts * algorithm.patience if known is None else 0)
+    rounds = jnp.minimum(search.patience_or(-1), 2**30 // starts)
+    patience = jnp.where(rounds < 0, usual, starts * rounds).astype(np.int32)
+    runs = jnp.where((patience > 0) & breeding, search.runs, 1)
+
+    exchanges = algorithm.exchanges
+    if exchanges == "always" and (iterative or problem.reassign):
+        exchanges = "last"
+    if not breeding:
+        problem = problem._replace(gains=None)
+    if known is not None:
+        problem, used = problem._replace(floor=None), jnp.zeros_like(used)
+    tol = search.tol * (ITERATIVE_SLACK if iterative else 1.0)
+    rules = Rules(used, search.max_iter, tol, exchanges)
+    steps = STEPS if exchanges == "always" else ITERATIVE_STEPS
+    effort = Effort(starts, patience, runs)
+    return _Plan(problem, search, rules, effort, noise, lanes, steps, breeding, known, founders)
+
+
+def _restarted(lanes: _Lane, new_run: Array) -> _Lane:
+    """The lanes; or for a new run, the lanes without their parents and descents."""
+    count = len(lanes.start)
+    return lanes._replace(
+        descent=lanes.descent._replace(done=lanes.descent.done | new_run),
+        parent=lanes.parent._replace(objective=jnp.where(new_run, np.inf, lanes.parent.objective)),
+        start=jnp.where(new_run, np.arange(-count, 0, dtype=np.int32), lanes.start),
+    )
+
+
+def _parents(plan: _Plan, lanes: _Lane) -> tuple[Member, Array]:
+    """For each lane the better of two random lanes' parents, and a third's groups; or its own."""
+    parents = lanes.parent
+    if not plan.breeding:
+        return parents, parents.groups
+    luck = jax.vmap(moves.luck_of)(lanes.draws)
+    one, other, mate = (moves.below(a, plan.lanes) for a in (luck.parent, luck.rival, luck.mate))
+    better = rows(parents.objective, one) < rows(parents.objective, other)
+    return rows(parents, jnp.where(better, one, other)), rows(parents.groups, mate)
+
+
+def _worker(plan: _Plan) -> Callable[..., Descent]:
+    """One lane's work in a turn: begin a new descent if it is waiting for one, and take steps."""
+    problem, rules = plan.problem, plan.rules
+    in_turn = plan.search.in_turn(problem.loops)
+
+    def work(lane: _Lane, waiting: Array, *origin: Any) -> Descent:
+        def renewed() -> Descent:
+            new = _new_descent(plan, lane, *origin)
+            # An infinite objective marks the old arrays as void, which saves clearing them.
+            void = lane.descent.best._replace(objective=new.best.objective)
+            return new._replace(best=void, fallback=lane.descent.fallback)
+
+        target = lane.parent.objective if plan.breeding else np.inf
+
+        def step(descent: Descent, last: Array) -> tuple[Descent, None]:
+            may_exchange = True if rules.exchanges == "always" else last
+
+            def stepped() -> Descent:
+                return advance(problem, rules, descent, target, may_exchange, not in_turn)
+
+            return (
+                lax.cond(descent.done, lambda: descent, stepped) if in_turn else stepped()
+            ), None
+
+        if in_turn:
+            descent = lax.cond(waiting, renewed, lambda: lane.descent)
         else:
-            groups = moves.random_partition(noise.at(0), len(mate), used.sum())
-        given = first & (slot == int(founded)) & jnp.asarray(search.init is not None)
-        if search.init is not None:
-            groups = jnp.where(given, jnp.asarray(search.init, jnp.int32), groups)
-        if move is None:
-            later = moves.child(problem, parent, mate, noise.at(1), used)
-        else:
-            later = move(problem, parent, noise.at(1), used, stale)
-        groups, held = jnp.where(fresh, groups, later), given & (problem.start is not None)
-        limits = (used, search.max_iter, tol)
-        return descend(
-            problem,
-            groups,
-            state,
-            *limits,
-            corrected,
-            thorough=move is None,
-            held=held,
-            visited=marks[:-1],
-            bar=marks[-1] if move is None else None,
+            descent = chosen(waiting, renewed(), lane.descent)
+        return lax.scan(step, descent, np.arange(plan.steps) == plan.steps - 1)[0]
+
+    return work
+
+
+def _new_descent(
+    plan: _Plan, lane: _Lane, parent: Member, mate: Array, noise: Noise, first_run: Array
+) -> Descent:
+    """A lane's next descent, from a fresh start or from a child of ``parent``."""
+    problem, used, move = plan.problem, plan.rules.used, ALGORITHMS[plan.search.algorithm].move
+    fresh = (lane.start < plan.effort.starts) | (parent.objective == np.inf)
+    state = parent.state
+    if problem.start is not None:
+        anew = problem.start(noise.at(0)) if plan.founders is None else None
+    if plan.founders is not None:
+        founder = rows(plan.founders, lane.start % plan.lanes)
+        anew = founder.state
+    if problem.start is not None:
+        state = anew if plan.known is not None else chosen(fresh, anew, state)
+    if plan.known is not None:
+        return begin(problem, plan.known, state)
+
+    if move is None:
+        luck = moves.luck_of(lane.draws)
+        groups = moves.start(problem, parent, mate, fresh, luck, noise.at(1), used)
+    else:
+        at_random = noise.at(2).below(used.sum(), len(mate))
+        groups = jnp.where(
+            fresh, at_random, move(problem, parent, noise.at(1), used, lane.failures)
         )
+    if plan.founders is not None:
+        groups = jnp.where(fresh, founder.groups, groups)
+    if plan.search.init is None:
+        return begin(problem, groups, state)
+    init = jnp.asarray(plan.search.init, np.int32)
+    # The best founder keeps the first lane.
+    slot = int(plan.founders is not None)
+    given = first_run & (lane.start == slot) & (init != UNPLACED).any()
+    held = given if problem.start is not None else False
+    return begin(problem, jnp.where(given, init, groups), state, held)
 
-    def unless_resting(resting: Array, parent: Member, *rest: Any) -> Member:
-        return jax.lax.cond(resting, lambda: parent, lambda: explore(parent, *rest))
 
-    return unless_resting
+def _handed_in(
+    plan: _Plan, lanes: _Lane, active: Array, record: Member
+) -> tuple[_Lane, Member, News, Array]:
+    """The lanes and the record once ended descents are handed in, the news, and their steps."""
+    problem, tol, descents = plan.problem, plan.rules.tol, lanes.descent
+    value, parents = descents.best.objective, lanes.parent.objective
+    fresh, run_best = lanes.start < plan.effort.starts, parents.min()
+
+    def slack(objective: Array) -> Array:
+        return resolution(problem, objective, AGREEMENT * tol)
+
+    # A descent that meets a parent's objective has met that parent, and ends there.
+    met = jnp.zeros_like(active)
+    if plan.breeding:
+        met = (
+            jnp.abs(value[:, None] - parents[None]) < resolution(problem, value, tol)[:, None]
+        ).any(1)
+    ended = active & (descents.done | met)
+    replaces = ended & ~met & (value < parents)
+    best, leader = lowest(jnp.where(ended & ~met, value, np.inf))
+    new_record = best < record.objective - slack(best)
+    record = chosen(best < record.objective, rows(descents.best, leader), record)
+
+    level = record.objective + slack(record.objective)
+    at_record = ended & (value <= level) & (value < np.inf)
+    independent = fresh if plan.breeding else fresh | (parents > level)
+    awaited = value < run_best if plan.breeding else fresh
+    flags = [ended, at_record, at_record & independent, active & ~ended & awaited]
+    counts = [flag.astype(np.int32) for flag in flags] + [jnp.where(ended, descents.steps, 0)]
+    finished, ties, origins, unsettled, steps = sums(counts, 0)
+    improved = best < run_best - slack(best)
+    lanes = lanes._replace(
+        descent=descents._replace(done=descents.done | met),
+        parent=jax.vmap(chosen)(replaces, descents.best, lanes.parent),
+        failures=jnp.where(replaces, 0, lanes.failures + ended.astype(np.int32)),
+    )
+    return (
+        lanes,
+        record,
+        News(finished, improved, new_record, ties > 0, origins, unsettled > 0),
+        steps,
+    )
+
+
+def rows(members: Any, positions: Array) -> Any:
+    """The rows of a pytree's arrays at positions that are known to be in range."""
+    return jax.tree.map(
+        lambda a: a.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        members,
+    )

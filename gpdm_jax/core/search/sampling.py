@@ -15,15 +15,15 @@ from gpdm_jax.core.fit import SearchReport
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.core.noise import Noise
 from gpdm_jax.core.panel import membership
-from gpdm_jax.core.search.descent import Member, Problem, unvisited
-from gpdm_jax.core.search.population import evolve
+from gpdm_jax.core.search.population import evolve, rows
+from gpdm_jax.core.search.problem import Member, Problem, unvisited
 from gpdm_jax.core.search.settings import Search
 
 OnSample = Callable[[Array, Array], Problem]
 
 LEAST_SAMPLE = 1024
 UNITS_A_GROUP = 128
-# The share of the sample's population that goes on to the whole panel.
+# This share of the number of starts goes on to the whole panel.
 FINALISTS = 0.25
 # One that is worse than the best by this share would only creep, so the best takes its place.
 HOPELESS = 0.05
@@ -42,7 +42,7 @@ def sample_first(
     search: Search,
     known: Array | None,
 ) -> tuple[Member, SearchReport]:
-    """The last population on the whole panel, and the evidence of both stages."""
+    """The best member on the whole panel, and the evidence of both stages."""
     N, G = len(problem.weights), len(used)
     blank, nobody = problem.start and problem.start(noise), jnp.zeros(N, jnp.int32)
     pooled = problem.step(membership(nobody, G, problem.weights), blank)[0][0]
@@ -56,7 +56,8 @@ def sample_first(
         share = problem.floor.astype(jnp.float32) / problem.counted.sum(dtype=jnp.float32)
         floor = share * sample.counted.sum(dtype=jnp.float32)
         sample = sample._replace(floor=floor.astype(jnp.int32))
-    pilots, pilot = evolve(sample, used, noise, settings, given)
+    best, parents, pilot, *_ = evolve(sample, used, noise, settings, given)
+    pilots = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), best, parents)
     finalists = jnp.argsort(pilots.objective)[: max(2, int(FINALISTS * search.starts))]
     values = pilots.objective[finalists]
     finalists = jnp.where(
@@ -72,16 +73,16 @@ def sample_first(
         members = membership(spread(member.groups, nobody), G, drawn)
         costs, _, state = problem.step(members, jax.tree.map(spread, member.state, blank))
         groups = jnp.argmin(jnp.where(used[:, None], costs, jnp.inf), 0).astype(jnp.int32)
-        return unvisited(groups, state, problem.weights)
+        return unvisited(groups, None if blank is None else state, problem.weights)
 
-    founders = jax.vmap(founder)(jax.tree.map(lambda a: a[finalists], pilots))
+    founders = jax.vmap(founder)(rows(pilots, finalists))
     # Among so many units one hardly moves its group's parameters, so exact gains would add nothing.
     whole, once = problem._replace(gains=None), dataclasses.replace(search, runs=1)
-    population, final = evolve(whole, used, noise.at(-2), once, known, founders)
+    best, _, final, *_ = evolve(whole, used, noise.at(-2), once, known, founders)
     # The finalists are kin, so the evidence is that of the sample.
     n_best = pilot.n_best
     n_starts, rounds = pilot.n_starts + final.n_starts, pilot.rounds + final.rounds
-    return population, SearchReport(n_starts, n_best, rounds)
+    return best, SearchReport(n_starts, n_best, rounds)
 
 
 def _draw(weights: Array, misfit: Array, size: int, noise: Noise) -> tuple[Array, Array]:

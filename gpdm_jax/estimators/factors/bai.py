@@ -104,7 +104,7 @@ def bai(
     squares = einsum("ntc,n->c", cells.z**2, cells.weights)
     levels = jnp.finfo(squares.dtype).eps * einsum("ntc,n->c", raw.z**2, raw.weights)
     data = (cells, (squares + levels)[1:])
-    point, converged = gauss_newton(
+    point, _, converged = gauss_newton(
         lambda point, data: linearise(point, data, additive).step,
         Point(
             state.beta[:, 0] * sizes[0] / sizes[1:],

@@ -47,19 +47,17 @@ class FactorSolution(NamedTuple):
     converged: Array
 
 
-class _Linearised(NamedTuple):
-    beta: Array
-    factors: Array
+class _Details(NamedTuple):
+    """The fit at one point (β, F)."""
+
     identified: Array
     loadings: Array
     resid: Array
     regressors: Array
-    objective: Array
-    step_size: Array
 
 
-def _linearise(point: tuple[Array, Array], model: FactorModel, common: Common) -> _Linearised:
-    """The state at ``point`` = (β, F), and where one Gauss–Newton step from it leads."""
+def _step(point: tuple[Array, Array], model: FactorModel, common: Common) -> Step:
+    """One Gauss–Newton step from ``point`` = (β, F)."""
     beta, factors = point
     cells, groups, scad = model.cells, model.groups, model.scad
     (N, T, K), G = cells.shape, len(beta)
@@ -94,21 +92,11 @@ def _linearise(point: tuple[Array, Array], model: FactorModel, common: Common) -
     by_block = change.T[: len(model.in_use)]
     move = moves[..., 0] - jnp.sum(moves[..., 1:] * by_block[:, None, None], 3)
     unit_change = jnp.broadcast_to(change.T, (N, G * K)) if tied else change.T[groups]
-    return _Linearised(
-        beta + change.T.reshape(G, K),
-        jnp.where(model.in_use[:, None], factors + move, 0),
-        identified.T.reshape(G, K),
-        loadings,
-        resid,
-        projected[..., 1:].reshape(N, T, G, K) if tied else projected[..., 1:],
-        objective,
-        cells.total((resid - residuals(projected, unit_change)) ** 2),
-    )
-
-
-def _step(point: tuple[Array, Array], model: FactorModel, common: Common) -> Step:
-    here = _linearise(point, model, common)
-    return Step((here.beta, here.factors), here.objective, here.step_size)
+    moved = (beta + change.T.reshape(G, K), jnp.where(model.in_use[:, None], factors + move, 0))
+    fall = cells.total((resid - residuals(projected, unit_change)) ** 2)
+    regressors = projected[..., 1:].reshape(N, T, G, K) if tied else projected[..., 1:]
+    details = _Details(identified.T.reshape(G, K), loadings, resid, regressors)
+    return Step(moved, objective, fall, details)
 
 
 def fit_factors(
@@ -117,10 +105,9 @@ def fit_factors(
     """Minimise over slopes, factors and loadings, from slopes (G, K) and factors (B, T, R)."""
     cells = model.cells
     start = (beta.astype(cells.z.dtype), factors.astype(cells.z.dtype))
-    (beta, factors), converged = gauss_newton(
+    (beta, factors), end, converged = gauss_newton(
         partial(_step, common=common), start, model, cells.total(cells.z[..., 0] ** 2), max_iter
     )
-    end = _linearise((beta, factors), model, common)
     factors, loadings = normalise(model, factors, end.loadings)
     beta = jnp.where(end.identified, beta, 0)
     return FactorSolution(

@@ -131,7 +131,7 @@ def _fit_given_groups(
         counts.T[:1] if cells.mask is None else einsum("gn,nt->tg", members, cells.mass),
         coupling_of(cells, members, entity_effects),
     )
-    point, converged = gauss_newton(
+    point, _, converged = gauss_newton(
         lambda point, paths: linearise(point, paths, common).step,
         jax.tree.map(lambda a: a.astype(dtype), partition.state),
         paths,

@@ -14,6 +14,7 @@ from gpdm_jax.core.exchange import MOST_REGRESSORS, move_gains
 from gpdm_jax.core.linalg import diagonal, divide, einsum, solve
 from gpdm_jax.core.moments import (
     Common,
+    packed_positions,
     pool,
     quadratic_form,
     residual_weights,
@@ -154,15 +155,19 @@ def group_factors_problem(
         rest = z[:, :, None] - einsum("rctg,rgn->ctgn", paths, state.loadings) * roots
         cross = einsum("rtg,ctgn->rcgn", state.factors, rest * roots)
         fitted = _regress(_observed_squares(state.factors, mask, cells.mask is None), cross)
-        own = {
-            (a, b): jnp.sum(rest[a] * rest[b], 0) - jnp.sum(cross[:, a] * fitted[:, b], 0)
-            for a in range(K + 1)
-            for b in range(a, K + 1)
-        }
-        within = unpack(jnp.stack([jnp.sum(value * members, 1) for value in own.values()]))
-        leaving = divide(cells.weights, 1 - jnp.where(members > 0, leverage, 0).sum(0))
-        joining, before = cells.weights[None] / (1 + leverage), jnp.sum(z**2, (1, 2))
-        return move_gains(within, lambda a, b: own[a, b], leaving, joining, groups, common, before)
+        pairs = zip(*np.triu_indices(K + 1), strict=True)
+        own = jnp.stack(
+            [
+                jnp.sum(rest[a] * rest[b], 0) - jnp.sum(cross[:, a] * fitted[:, b], 0)
+                for a, b in pairs
+            ]
+        )
+        within = unpack(jnp.sum(own * members[None], 2))
+        leaving = divide(members, 1 - leverage)
+        change = jnp.where(members > 0, -leaving, cells.weights[None] / (1 + leverage))
+        before = jnp.sum(z**2, (1, 2))
+        at = packed_positions(K + 1)
+        return move_gains(within, lambda a, b: own[at[a, b]], change, groups, common, before)
 
     scale, alike = cells.total(cells.z[..., 0] ** 2), bool(np.all(in_use == in_use[0]))
     exact = gains if K <= MOST_REGRESSORS else None

@@ -90,6 +90,7 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
         start=lambda _: zeros,
         leverage=1.0 if by_period else min(1.0, len(own_slopes) / T),
         informative=telling.any(0),
+        loops=True,
     )
 
 

@@ -69,9 +69,9 @@ def run_rounds(
     cells, dtype = data.cells, data.within.dtype
     N, T, _ = cells.shape
     patience = search.patience
-    if patience is None and search.algorithm == "population":
+    if search.algorithm == "population":
         # Fresh starts find up to three groups; local minima multiply beyond that.
-        patience = 2 * jnp.maximum((G if active is None else active) - 3, 0)
+        patience = search.patience_or(2 * jnp.maximum((G if active is None else active) - 3, 0))
     search = dataclasses.replace(
         search,
         starts=max(search.starts // STARTS_DIVISOR, 2),
@@ -119,6 +119,7 @@ def run_rounds(
         return _State(state.number + 1, groups, beta, root, history, cycle), cycle > 0
 
     groups = jnp.zeros(N, jnp.int32) if search.init is None else jnp.asarray(search.init, jnp.int32)
+    groups = jnp.maximum(groups, 0)
     blank = _blank(N, pooled.beta, judging.candidates, search.dtype or dtype)
     history = jax.tree.map(lambda a: jnp.broadcast_to(a, (MOST_ROUNDS, *a.shape)), blank)
     end, _ = iterate(play, _State(zero, groups, pooled.beta, identity, history, zero), MOST_ROUNDS)

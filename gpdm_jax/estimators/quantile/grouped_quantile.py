@@ -31,7 +31,8 @@ from gpdm_jax.core.fit import (
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_row_weights
 from gpdm_jax.core.search import Search, search_with
-from gpdm_jax.core.search.descent import Member, Problem, descend
+from gpdm_jax.core.search.descent import Rules, descend
+from gpdm_jax.core.search.problem import Member, Problem
 from gpdm_jax.estimators.quantile.design import Layout
 from gpdm_jax.estimators.quantile.pairs import (
     Grouping,
@@ -256,7 +257,7 @@ def _exact_descent(
     )
     used = groups_in_use(pairs.room, pairs.choices)
     problem = floored(problem, pairs, search) if pairs.room > 1 else problem
-    return descend(problem, labels, blank, used, search.max_iter, search.tol)
+    return descend(problem, Rules(used, search.max_iter, search.tol), labels, blank)
 
 
 def _assemble(

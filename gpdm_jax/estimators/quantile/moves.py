@@ -6,10 +6,14 @@ from jax import Array
 from gpdm_jax.core.fit import groups_in_use
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.noise import Noise
-from gpdm_jax.core.search import Problem, moves
-from gpdm_jax.core.search.descent import Member, own_and_rival
+from gpdm_jax.core.panel import membership
+from gpdm_jax.core.search.descent import own_and_rival
+from gpdm_jax.core.search.moves import MOST_SCATTERED
+from gpdm_jax.core.search.problem import Member
 from gpdm_jax.estimators.quantile.pairs import Pairs
 
+# The share of perturbations that reassign random units; the rest relocate a group.
+SCATTER_SHARE = 0.25
 # The share of the intercept groups' perturbations that tilt the slopes, and the largest tilt as a
 # share of the spread of the intercepts. Larger tilts are little better than fresh starts.
 TILT_SHARE = 0.6
@@ -19,7 +23,7 @@ JUMP_SHARE = 0.5
 
 
 def perturb_pairs(
-    plain: Problem, parent: Member, noise: Noise, pairs: Pairs, z: Array, shares: Array
+    weights: Array, parent: Member, noise: Noise, pairs: Pairs, z: Array, shares: Array
 ) -> Array:
     """The parent's labels with one grouping perturbed: more often the one with more groups."""
     chosen, marginal = list(pairs.split(parent.groups)), pairs.marginal(parent.state.costs)
@@ -28,16 +32,49 @@ def perturb_pairs(
     for index, (side, turn) in enumerate(zip(pairs, (slopes_turn, ~slopes_turn), strict=True)):
         if side.room > 1:
             used = groups_in_use(side.room, side.choices)
-            cost, rival, rival_cost = own_and_rival(marginal[index], chosen[index], used)
-            view = parent._replace(
-                groups=chosen[index], rival=rival, cost=cost, margin=rival_cost - cost
-            )
-            moved = moves.perturb(plain, view, noise.at(1), used)
+            moved = _perturbed(weights, chosen[index], marginal[index], noise.at(1), used)
             chosen[index] = jnp.where(turn & (side.choices > 1), moved, chosen[index])
     if pairs.intercepts.room > 1 and len(z) > 1:
         tilt = ~slopes_turn & (noise.at(2).uniform() < TILT_SHARE)
         chosen[1] = jnp.where(tilt, _tilted(parent, noise.at(3), pairs, z, shares), chosen[1])
     return pairs.join(*chosen)
+
+
+def _perturbed(weights: Array, groups: Array, costs: Array, noise: Noise, used: Array) -> Array:
+    """One grouping with some units scattered, or a group relocated, given its (G, N) costs."""
+    N = len(groups)
+    share = MOST_SCATTERED * noise.at(1).uniform()
+    scattered = jnp.where(noise.at(2).uniform(N) < share, noise.at(3).below(used.sum(), N), groups)
+    relocated = _relocate(weights, groups, costs, noise.at(4), used)
+    return jnp.where(noise.at(0).uniform() < SCATTER_SHARE, scattered, relocated)
+
+
+def _relocate(weights: Array, groups: Array, costs: Array, noise: Noise, used: Array) -> Array:
+    """Dissolve one group into its rivals, and refound it on part of another.
+
+    The usual local minimum has one true group split and two merged. So the draw favours
+    dissolving a group that would be missed little and splitting one that fits badly.
+    """
+    G, N = len(used), len(groups)
+    cost, rival, rival_cost = own_and_rival(costs, groups, used)
+    members = membership(groups, G, weights)
+    margin = jnp.where(jnp.isfinite(rival_cost), rival_cost - cost, 0)
+    missed = jnp.sum(members * margin[None], 1)
+    misfit = divide(jnp.sum(members * cost[None], 1), members.sum(1))
+    # Half of the draws are blind: on real data the guide is often wrong.
+    guided = noise.at(0).uniform() < 0.5
+    luck = noise.at(1).uniform(G, 2).T.astype(missed.dtype)
+    dissolved = jnp.argmin(
+        jnp.where(used, jnp.where(guided, missed * (1 + luck[0]), luck[0]), jnp.inf)
+    ).astype(jnp.int32)
+    others = used & (jnp.arange(G, dtype=jnp.int32) != dissolved)
+    split = jnp.argmax(
+        jnp.where(others, jnp.where(guided, misfit * (1 + 0.3 * luck[1]), luck[1]), -jnp.inf)
+    ).astype(jnp.int32)
+    share = jnp.where(guided, 0.5, 0.5 * noise.at(2).uniform())
+    founders = (groups == split) & (noise.at(3).uniform(N) < share)
+    groups = jnp.where(groups == dissolved, rival, groups)
+    return jnp.where(founders, dissolved, groups)
 
 
 def _tilted(parent: Member, noise: Noise, pairs: Pairs, z: Array, shares: Array) -> Array:

@@ -15,8 +15,7 @@ from gpdm_jax.core.linalg import divide, einsum, negligible, whitener
 from gpdm_jax.core.moments import pack
 from gpdm_jax.core.noise import Noise
 from gpdm_jax.core.panel import Cells
-from gpdm_jax.core.search import Partition, Search, find_partition
-from gpdm_jax.core.search.descent import Problem
+from gpdm_jax.core.search import Partition, Problem, Search, find_partition
 from gpdm_jax.estimators.quantile.design import Layout
 from gpdm_jax.estimators.quantile.moves import perturb_pairs
 from gpdm_jax.estimators.quantile.pairs import (
@@ -67,10 +66,10 @@ def find_pairs(
 def _tuned(search: Search, pairs: Pairs, cells: int) -> Search:
     """The settings for the guide. Its local minima multiply with G + H, not with the pairs."""
     patience = search.patience
-    if patience is None and search.algorithm == "population":
+    if search.algorithm == "population":
         groups = (pairs.slopes.choices + pairs.intercepts.choices).astype(jnp.float32)
         descents = 8 * (groups + 4) * min(1.0, math.sqrt(1000 / cells))
-        patience = jnp.maximum(descents / search.starts, 3).astype(jnp.int32)
+        patience = search.patience_or(jnp.maximum(descents / search.starts, 3).astype(jnp.int32))
     runs = jnp.minimum(search.runs, MOST_RUNS)
     return dataclasses.replace(search, patience=patience, tol=GUIDE_SLACK * search.tol, runs=runs)
 
@@ -107,7 +106,7 @@ def _problem(cells: Cells, pairs: Pairs, layout: Layout, tau: Array) -> Problem:
     plain = Problem(step, weights, Q * cells.nobs, T, start)
     return plain._replace(
         reassign=lambda labels, costs: next_labels(labels, costs, pairs, weights),
-        perturb=lambda parent, noise: perturb_pairs(plain, parent, noise, pairs, z, shares),
+        perturb=lambda parent, noise: perturb_pairs(weights, parent, noise, pairs, z, shares),
     )
 
 

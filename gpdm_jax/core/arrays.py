@@ -1,0 +1,33 @@
+"""Code that runs on NumPy arrays and on JAX's alike.
+
+Small algebra is done sooner by NumPy than XLA could compile it. So it is written once, over the
+namespace ``xp`` of its input: NumPy for the classes, and JAX under ``jit``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def namespace(*arrays: Any) -> Any:
+    """``jax.numpy`` if any of the arrays is JAX's, and otherwise ``numpy``."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def segment_sum(values: Any, codes: Any, count: int) -> Any:
+    """The sums of the rows of ``values`` that share each of ``count`` codes."""
+    if namespace(values, codes) is jnp:
+        return jax.ops.segment_sum(values, codes, count)
+    totals = np.zeros((count, *values.shape[1:]), values.dtype)
+    np.add.at(totals, codes, values)
+    return totals
+
+
+def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:
+    """The function of each row of the arrays, one after another, stacked."""
+    if namespace(*arrays) is jnp:
+        return jax.lax.map(lambda rows: function(*rows), arrays)
+    return np.stack([function(*rows) for rows in zip(*arrays, strict=True)])
