@@ -13,6 +13,7 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -35,6 +36,7 @@ from benchmarks.speed import NAMES, OURS, PEER, SIZES, one_side, peer_settings
 MODULE = "benchmarks.first_answer"
 SEEDS = 5
 BATCH = 48
+BOOTSTRAP = sys.modules["gpdm_jax.inference.bootstrap"]
 
 SUMMARY = """
 import pandas as pd, gpdm_jax as gpdm
@@ -206,45 +208,38 @@ def batch():
 
 
 def _counted_bootstrap(result, n_boot, patience):
-    """The steps of descents that ended and were used, and all that an accelerator would run."""
-    from unittest import mock
-
+    """The steps of descents that ran to their end, all that an accelerator runs, and its batch."""
+    # Imported here, since the release, which runs other parts of this file, lacks some of them.
     from gpdm_jax.core.search import partition
-    from gpdm_jax.results import replications, resampling
-    from gpdm_jax.runtime.machine import Machine
+    from gpdm_jax.results import replications
+    from gpdm_jax.runtime import batches, machine
 
-    evolve, batches = partition.evolve, []
+    evolve = partition.evolve
 
     def counting(*arguments):
         outcome = evolve(*arguments)
         counts = outcome.report._replace(n_starts=outcome.steps_needed, rounds=outcome.steps_run)
         return outcome._replace(report=counts)
 
-    def replicate(estimator, **arguments):
-        def reporting(panel, key):
-            fit = estimator(panel, key=key)
-            jax.debug.callback(lambda *counts: batches.append(counts), *fit.search[::2])
-            return fit
-
-        return original(reporting, **arguments)
-
-    original, widths = replications.replicate, []
-    in_batches = resampling.batches.in_batches
-
-    def noting(plan, jobs):
-        widths.append(plan.width)
-        return in_batches(plan, jobs)
-
+    method, estimate = result._method, result._estimate
+    padding = method.padding(estimate.data, estimate.settings, estimate.options)
+    gpu, scheme = (
+        machine.Machine("gpu", None, 2**34, 2),
+        replications.Scheme(0, None, None, patience),
+    )
     with (
         mock.patch.object(partition, "evolve", counting),
-        mock.patch.object(replications, "replicate", replicate),
-        mock.patch.object(resampling.batches, "in_batches", noting),
+        mock.patch.object(BOOTSTRAP, "replication_of", lambda refit, *_: refit.search),
     ):
-        gpu = Machine("gpu", None, 2**34, 2)
-        resampling.resample(result._method, result._estimate, n_boot, gpu, patience=patience)
-    needed, run = np.transpose(batches)
-    # A batch runs until its slowest replication ends, and the last is filled up with repeats.
-    return needed[:n_boot].sum(), widths[0] * run.reshape(-1, widths[0]).max(1).sum(), widths[0]
+        plan = batches.plan(
+            replications.builder(method, estimate, padding, scheme, gpu), n_boot, gpu
+        )
+    needed = run = 0
+    for counts, size in batches.in_batches(plan, n_boot):
+        # A batch runs until its slowest replication ends, and the last is filled up with repeats.
+        needed += counts.n_starts[:size].sum()
+        run += plan.width * counts.rounds.max()
+    return needed, run, plan.width
 
 
 def steps_of(name):

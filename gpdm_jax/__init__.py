@@ -1,27 +1,30 @@
 """Grouped panel data models in JAX: latent groups, their slopes and honest errors."""
 
-from gpdm_jax import estimators, inference, moved
-from gpdm_jax.core.fit import Fit, Status
-from gpdm_jax.core.panel import Panel
-from gpdm_jax.core.search import Search
-from gpdm_jax.data import datasets, simulate
-from gpdm_jax.data.files import read_panel
-from gpdm_jax.data.reshape import to_long
-from gpdm_jax.exceptions import ConvergenceWarning, GpdmWarning, InputError
-from gpdm_jax.models.classes import (
-    GroupedFixedEffects,
-    GroupedInteractiveFixedEffects,
-    GroupedQuantile,
-    InteractiveFixedEffects,
-    UnitSlopes,
-)
-from gpdm_jax.models.fused import PAGFL, FuseTime
-from gpdm_jax.models.model import Model
-from gpdm_jax.models.vocabulary import grid_search_by_ic
-from gpdm_jax.results.comparison import compare
-from gpdm_jax.results.results import Results, load
-from gpdm_jax.runtime.cache import enable_compilation_cache
-from gpdm_jax.version import __version__ as __version__
+from gpdm_jax.collection import collection_paused
+
+with collection_paused():
+    from gpdm_jax import estimators, inference, moved
+    from gpdm_jax.core.fit import Fit, Status
+    from gpdm_jax.core.panel import Panel
+    from gpdm_jax.core.search import Search
+    from gpdm_jax.data import datasets, simulate
+    from gpdm_jax.data.files import read_panel
+    from gpdm_jax.data.reshape import to_long
+    from gpdm_jax.exceptions import ConvergenceWarning, GpdmWarning, InputError
+    from gpdm_jax.models.classes import (
+        GroupedFixedEffects,
+        GroupedInteractiveFixedEffects,
+        GroupedQuantile,
+        InteractiveFixedEffects,
+        UnitSlopes,
+    )
+    from gpdm_jax.models.fused import PAGFL, FuseTime
+    from gpdm_jax.models.model import Model
+    from gpdm_jax.models.vocabulary import grid_search_by_ic
+    from gpdm_jax.results.comparison import compare
+    from gpdm_jax.results.results import Results, load
+    from gpdm_jax.runtime.cache import enable_compilation_cache
+    from gpdm_jax.version import __version__ as __version__
 
 moved.install()
 

@@ -11,10 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+# Ruling these out first is several times quicker than asking whether a value is a `jax.Array`.
+_ON_HOST = (np.ndarray, np.generic, float, int)
+
 
 def namespace(*arrays: Any) -> Any:
     """``jax.numpy`` if any of the arrays is JAX's, and otherwise ``numpy``."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if not isinstance(array, _ON_HOST) and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def segment_sum(values: Any, codes: Any, count: int) -> Any:

@@ -216,7 +216,7 @@ def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tup
     sizes = einsum("gn,n->g", membership(fit.groups, len(fit.beta), weights), cells.mass.sum(1))
     shared = xp.minimum(mass * divide(fit.group_parameters, sizes)[fit.groups], 1)
     if clusters is None:
-        moves, dof = corrected(scores, grams, shared, design.block, weights, B)
+        moves, dof = corrected(scores, grams, design.bread, shared, design.block, weights)
         moves = design.placed(moves)
         return cluster_products(moves, moves, weights, None), dof.ravel()
 
@@ -227,7 +227,9 @@ def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tup
     ones = xp.ones_like(weights)
     shared = divide(summed(shared * weights), summed(ones))
     block = xp.tile(xp.arange(B, dtype=xp.int32), N)
-    moves, dof = corrected(summed(scores), summed(grams), shared, block, xp.tile(ones, B), B)
+    moves, dof = corrected(
+        summed(scores), summed(grams), design.bread, shared, block, xp.tile(ones, B)
+    )
     moves = moves.reshape(N, B * P)
     return einsum("ca,cb->ab", moves, moves), dof.ravel()
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from gpdm_jax.core.arrays import map_rows, namespace
 from gpdm_jax.core.implicit import iterate
-from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul, negligible, solve
+from gpdm_jax.core.linalg import divide, einsum, matmul, negligible, solve
 from gpdm_jax.core.panel import membership
 
 
@@ -43,25 +43,26 @@ def _inverse_root(matrices: Array) -> Array:
 
 
 def corrected(
-    scores: Array, grams: Array, shared: Array, block: Array, counts: Array, B: int
+    scores: Array, grams: Array, bread: Array, shared: Array, block: Array, counts: Array
 ) -> tuple[Array, Array]:
     """Each cluster's corrected influence on its block's slopes (C, P), and their dof (B, P).
 
     Args:
         scores: The clusters' X′e, shape (C, P).
         grams: Their X′X, shape (C, P, P).
+        bread: The inverse of each of B blocks' X′X, shape (B, P, P).
         shared: Their leverage through the effects that they share with others, shape (C,).
         block: The one block of slopes that each cluster informs, shape (C,).
         counts: How often each cluster is repeated, shape (C,).
-        B: The number of blocks.
     """
     xp = namespace(scores)
-    P, placement = scores.shape[1], membership(block, B, counts)
+    P, placement = scores.shape[1], membership(block, len(bread), counts)
     totals = einsum("bc,cpq->bpq", placement, grams)
     scale = divide(1, xp.sqrt(xp.diagonal(totals, axis1=1, axis2=2)))
-    totals, scale = totals * scale[:, :, None] * scale[:, None], scale[block]
-    scores, grams = scores * scale, grams * scale[:, :, None] * scale[:, None]
-    own, rest = invert_each(totals)[block], (1 - shared)[:, None, None]
+    both = scale[:, :, None] * scale[:, None]
+    totals, scale = totals * both, scale[block]
+    scores, grams = scores * scale, grams * both[block]
+    own, rest = divide(bread, both)[block], (1 - shared)[:, None, None]
     leverage = _times(grams, own)
     # In a balanced panel the two kinds of leverage add up. Where their sum would pass one, as it
     # can with gaps or factors, they are multiplied instead.

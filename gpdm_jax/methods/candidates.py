@@ -32,7 +32,10 @@ SMALL_PANEL = 500_000
 RETRIES = 4
 # Values of the whitened criterion this close differ by the fits' tolerance alone.
 SAME = 1e-3
-MARGIN = 200.0
+# A candidate that trails the best by more than this after its short search cannot win. On real
+# panels, a winner trailed by at most 200. On large ones the margin grows with the root of the cells.
+LEAST_MARGIN = 250.0
+MARGIN_BY_ROOT = 4.0
 # The column that marks the candidates with a short search only. It is absent if there are none.
 UNFINISHED = "unfinished"
 
@@ -155,7 +158,8 @@ class Contest:
         """The unfinished candidates that a full search could make the best."""
         values = {k: row["whitened"] for k, row in self.rows.items()}
         best = min(values.values())
-        return [k for k in self.unfinished if not values[k] > best + MARGIN]
+        margin = max(LEAST_MARGIN, MARGIN_BY_ROOT * np.sqrt(self.data.nobs))
+        return [k for k in self.unfinished if not values[k] > best + margin]
 
     def _fitted(
         self, positions: Iterable[int], options: Options

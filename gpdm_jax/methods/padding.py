@@ -31,7 +31,7 @@ class Padding(NamedTuple):
     """The data, and the numbers of units and of groups that a program has room for.
 
     ``N`` is None where nothing is padded, and ``G`` where the groups are not. ``uniform`` says
-    whether weights and the search's settings are always passed, even where there are none.
+    whether weights and a start are passed even where there are none.
     """
 
     data: Dataset
@@ -73,12 +73,12 @@ class Padding(NamedTuple):
 
     def _search(self, search: Search) -> Search:
         init = search.init
-        if self.uniform:
-            init = np.full(len(self.data.units), UNPLACED) if init is None else init
-            init = np.asarray(init, np.int32)
-            patience = USUAL_PATIENCE if search.patience is None else search.patience
-            search = dataclasses.replace(search, patience=np.int32(patience))
-        return dataclasses.replace(search, init=self.units(init))
+        if init is None and self.uniform:
+            init = np.full(len(self.data.units), UNPLACED)
+        if init is not None:
+            init = self.units(np.asarray(init, np.int32))
+        patience = USUAL_PATIENCE if search.patience is None else search.patience
+        return dataclasses.replace(search, init=init, patience=np.int32(patience))
 
     def fit(self, fit: Any) -> Any:
         """The fit as the padded program would have returned it."""

@@ -1,6 +1,7 @@
 """An estimator's settings as a frozen dataclass whose fields say what recompiles."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -41,6 +42,7 @@ class Settings(Mapping[str, Any]):
     extra: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
+    @functools.cache
     def declared(cls) -> dict[str, dataclasses.Field]:
         """The settings' fields by name."""
         return {name: field for name, field in cls.__dataclass_fields__.items() if field.metadata}

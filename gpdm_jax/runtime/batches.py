@@ -14,8 +14,8 @@ from gpdm_jax.runtime.machine import Machine
 from gpdm_jax.runtime.progress import Value, interruptibly
 
 # Jobs that an accelerator runs side by side. Few sizes, so that a change in the number of jobs or
-# in the free memory seldom compiles again.
-WIDTHS = (256, 64, 16, 4, 1)
+# in the free memory seldom compiles again. The largest divide the usual numbers of replications.
+WIDTHS = (250, 200, 64, 16, 4, 1)
 # The last call is filled up with repeats, which may add this share of work.
 MOST_WASTE = 0.3
 # A batch waits for its slowest job, so on a CPU a call runs this many in turn.
@@ -64,6 +64,8 @@ def plan(
     else:
         share = -(-jobs // count)
         widths = [w for w in WIDTHS if -(-share // w) * w <= (1 + MOST_WASTE) * share]
+        # The fewest calls first, and among those the least padding.
+        widths.sort(key=lambda width: (-(-share // width), width))
         found, ceiling = None, np.inf
         for each in [-(-size // count), *widths] if size else widths:
             if each <= max(ceiling, 1):

@@ -115,3 +115,20 @@ def test_unit_slopes_are_each_units_own_regression():
     np.testing.assert_allclose(table["estimate"], reference.params, rtol=1e-9)
     np.testing.assert_allclose(table["std_error"], reference.bse, rtol=1e-9)
     np.testing.assert_allclose(table["p_value"], reference.pvalues, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {"cov_type": "cr2"},
+        {"cov_type": "cr2", "clusters": "region"},
+        {"cov_type": "clustered", "clusters": ["region", "time"]},
+        {"cov_type": "kernel"},
+        {"cov_type": "driscoll_kraay"},
+    ],
+    ids=str,
+)
+def test_a_large_panels_compiled_errors_are_those_that_numpy_gives(errors, monkeypatch):
+    on_host = fit(**errors).tidy()
+    monkeypatch.setattr("gpdm_jax.methods.method.MOST_HOST_WORK", 0)
+    pd.testing.assert_frame_equal(fit(**errors).tidy(), on_host, rtol=1e-9)

@@ -89,7 +89,7 @@ def test_by_G_holds_each_candidates_fit_and_survives_saving(frame, result, tmp_p
 
 
 def test_candidates_too_large_to_hold_are_fitted_again(model, result, monkeypatch):
-    monkeypatch.setattr("gpdm_jax.models.selection.HELD_CELLS", 0)
+    monkeypatch.setattr("gpdm_jax.methods.candidates.HELD_CELLS", 0)
     with pytest.warns(gpdm.GpdmWarning, match="edge"):
         pd.testing.assert_frame_equal(model.fit("clustered").by_G(), result.by_G())
 

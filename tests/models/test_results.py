@@ -135,12 +135,12 @@ def test_ctrl_c_keeps_the_finished_replications(monkeypatch):
     whole = result.bootstrap(20, chunk_size=1)
 
     def interrupted(program, **changed):
-        if changed["indices"].min() == 7:
+        if changed.get("index") == 7:
             raise KeyboardInterrupt
         return call(program, **changed)
 
-    call = runtime.Program.__call__
-    monkeypatch.setattr(runtime.Program, "__call__", interrupted)
+    call = runtime.Program.launch
+    monkeypatch.setattr(runtime.Program, "launch", interrupted)
     with pytest.warns(gpdm.GpdmWarning, match="7 of 20"):
         np.testing.assert_array_equal(result.bootstrap(20, chunk_size=1).draws, whole.draws[:7])
 

@@ -19,7 +19,7 @@ from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, resolution, 
 
 # A descent is dropped if the gains of all its exchanges, times this and the root of the number of
 # units, would not reach its target. Among many units one move opens the way for more.
-HOPE = 0.8
+HOPE = 0.5
 # An iterative descent is dropped if this many more steps like its last would not reach it.
 HORIZON = 50
 FEW_GROUPS = 8
@@ -185,7 +185,7 @@ def advance(
     placed = jnp.where(present, groups, plain)
     here = Member(placed, cost, jnp.abs(rival_cost - cost), state, objective, best.converged)
     best = chosen((objective < best.objective) & ~descent.done, here, best)
-    converged = jnp.where(descent.done, best.converged, finished)
+    converged = jnp.where(descent.done, best.converged, finished & (steps <= rules.max_iter))
     last_attempt = jnp.where(exchanging | retrying, np.int32(2), np.int32(0))
     return Descent(
         groups=problem.feasible(proposal, costs, rules.used),
@@ -194,7 +194,7 @@ def advance(
         fallback=found.alone,
         attempts=jnp.where(exchanging & found.several, np.int32(1), last_attempt),
         steps=jnp.where(descent.done, descent.steps, steps),
-        held=descent.held & (fell | opening) if iterative else descent.held,
+        held=descent.held & (fell | opening),
         done=descent.done | finished | exhausted,
     )
 

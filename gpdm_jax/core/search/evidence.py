@@ -15,10 +15,8 @@ from gpdm_jax.core.linalg import sums
 from gpdm_jax.core.panel import membership
 from gpdm_jax.core.search.problem import Member, Problem
 
-# Below this share of units in doubt, `CONFIRMED` origins that agree have found the groups.
+# Below this share of units in doubt, `CONFIRMED` origins that agree end the search at once.
 CLEAR_DOUBT = 0.005
-# Where the groups overlap, or their models differ, it takes this many.
-ORIGINS = 4
 # With two groups and a small panel, a run waits for this many descents.
 PATIENCE = 52
 # Local minima multiply with G, so it waits longer by this power of G − 1.
@@ -33,6 +31,7 @@ class News(NamedTuple):
 
     Attributes:
         finished: How many ended.
+        steps: Their steps in all.
         improved: Whether the run's best objective fell.
         new_record: Whether the best of all runs fell.
         at_record: Whether any ended at the record.
@@ -41,6 +40,7 @@ class News(NamedTuple):
     """
 
     finished: Array
+    steps: Array
     improved: Array
     new_record: Array
     at_record: Array
@@ -57,6 +57,7 @@ class Evidence(NamedTuple):
         origins: How many origins have reached the record.
         runs: How many runs have ended.
         descents: How many descents have ended, in all runs.
+        steps: Their steps in all.
         run_over: Whether a run ended in the last turn.
         done: Whether the search did.
     """
@@ -66,22 +67,31 @@ class Evidence(NamedTuple):
     origins: Array
     runs: Array
     descents: Array
+    steps: Array
     run_over: Array
     done: Array
 
 
 class Effort(NamedTuple):
-    """A run's fresh starts, the descents without gain that end it, and the most runs."""
+    """How hard to search.
+
+    Attributes:
+        starts: A run's fresh starts.
+        patience: The descents without gain that end it.
+        usual: Whether that is the `default_patience`, and not the user's.
+        runs: The most runs.
+    """
 
     starts: int
     patience: Array
+    usual: Array
     runs: Array
 
 
 def no_evidence(effort: Effort) -> Evidence:
     """The evidence before the first turn."""
     zero, no = jnp.int32(0), jnp.asarray(False)
-    return Evidence(effort.starts + effort.patience, no, zero, zero, zero, no, no)
+    return Evidence(effort.starts + effort.patience, no, zero, zero, zero, zero, no, no)
 
 
 def updated(evidence: Evidence, news: News, effort: Effort, clear: Array) -> Evidence:
@@ -95,8 +105,11 @@ def updated(evidence: Evidence, news: News, effort: Effort, clear: Array) -> Evi
     shown = credit & (~news.new_record | (clear & (news.origins == 0)))
     remaining = jnp.where(shown & (evidence.runs + 1 < effort.runs), 0, remaining)
 
-    proven = clear & (origins >= min(CONFIRMED, effort.starts))
-    run_over = (proven | (remaining <= 0)) & ~news.unsettled
+    # A record that many origins reach is seldom beaten, so the usual patience shrinks with them.
+    waived = effort.patience - effort.patience * CONFIRMED // jnp.maximum(origins, CONFIRMED)
+    waited = remaining <= jnp.where(effort.usual, waived, 0)
+    confirmed = origins >= min(CONFIRMED, effort.starts)
+    run_over = (waited | (clear & confirmed)) & ~news.unsettled
     runs = evidence.runs + run_over.astype(np.int32)
     return Evidence(
         remaining=jnp.where(run_over, effort.starts + effort.patience, remaining),
@@ -104,9 +117,10 @@ def updated(evidence: Evidence, news: News, effort: Effort, clear: Array) -> Evi
         origins=origins,
         runs=runs,
         descents=evidence.descents + news.finished,
+        steps=evidence.steps + news.steps,
         run_over=run_over,
         # Without any origin no objective was finite, and another run would fare no better.
-        done=run_over & (proven | (origins >= ORIGINS) | (origins == 0) | (runs >= effort.runs)),
+        done=run_over & (confirmed | (origins == 0) | (runs >= effort.runs)),
     )
 
 

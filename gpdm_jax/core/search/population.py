@@ -23,6 +23,7 @@ from gpdm_jax.core.search.algorithms import ALGORITHMS
 from gpdm_jax.core.search.descent import Descent, Rules, advance, begin, chosen, lowest
 from gpdm_jax.core.search.evidence import Effort, Evidence, News
 from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, resolution
+from gpdm_jax.core.search.queueing import queued_loop
 from gpdm_jax.core.search.settings import Search
 
 # A lane takes two of a run's fresh starts, unless that would leave fewer lanes than this.
@@ -47,7 +48,8 @@ class Outcome(NamedTuple):
         parents: The last run's members, one a lane.
         report: The evidence.
         steps_needed: The steps of all descents that ran to their end.
-        steps_run: The steps that all lanes took, idle or cut short included.
+        steps_run: The steps that all lanes took, idle or cut short included. In a `queued_loop`,
+            an equal share of the batch's.
     """
 
     best: Member
@@ -80,7 +82,6 @@ class _State(NamedTuple):
     record: Member
     evidence: Evidence
     turns: Array
-    steps_needed: Array
 
 
 class _Plan(NamedTuple):
@@ -140,12 +141,12 @@ def evolve(
 
         active = waiting | ~lanes.descent.done
         lanes = lanes._replace(descent=descents, draws=draws(state.turns + 1))
-        lanes, record, news, steps = _handed_in(plan, lanes, active, state.record)
+        lanes, record, news = _handed_in(plan, lanes, active, state.record)
         clear = jnp.asarray(False)
         if plan.breeding and problem.exchangeable:
             clear = evidence.is_clear(problem, record, used)
         so_far = evidence.updated(state.evidence, news, plan.effort, clear)
-        return _State(lanes, record, so_far, state.turns + 1, state.steps_needed + steps)
+        return _State(lanes, record, so_far, state.turns + 1)
 
     zero = jnp.int32(0)
     blank = None
@@ -155,13 +156,17 @@ def evolve(
     ended = begin(problem, jnp.zeros(N, np.int32), blank)._replace(done=jnp.asarray(True))
     descents = jax.tree.map(lambda a: lax.broadcast(a, (plan.lanes,)), ended)
     lanes = _Lane(descents, descents.best, numbers - plan.lanes, 0 * numbers, draws(zero))  # type: ignore[arg-type]
-    start = _State(lanes, ended.best, evidence.no_evidence(plan.effort), zero, zero)
-    end = lax.while_loop(lambda state: ~state.evidence.done, turn, start)
+    start = _State(lanes, ended.best, evidence.no_evidence(plan.effort), zero)
+    if search.queues:
+        end, turns = queued_loop(lambda state: state.evidence.done, turn, start)
+    else:
+        end = lax.while_loop(lambda state: ~state.evidence.done, turn, start)
+        turns = end.turns
 
     count = end.evidence.descents
     report = SearchReport(count, end.evidence.origins, -(-count // plan.effort.starts))
-    steps_run = end.turns * plan.lanes * plan.steps
-    return Outcome(end.record, end.lanes.parent, report, end.steps_needed, steps_run)
+    steps_run = turns * plan.lanes * plan.steps
+    return Outcome(end.record, end.lanes.parent, report, end.evidence.steps, steps_run)
 
 
 def _planned(
@@ -185,7 +190,7 @@ def _planned(
             usual = jnp.maximum(usual // FOUNDERS_HASTE, starts)
     else:
         usual = jnp.int32(starts * algorithm.patience if known is None else 0)
-    rounds = jnp.minimum(search.patience_or(-1), 2**30 // starts)
+    rounds = jnp.minimum(search.patience_or(-1), 2**28 // starts)
     patience = jnp.where(rounds < 0, usual, starts * rounds).astype(np.int32)
     runs = jnp.where((patience > 0) & breeding, search.runs, 1)
 
@@ -199,7 +204,7 @@ def _planned(
     tol = search.tol * (ITERATIVE_SLACK if iterative else 1.0)
     rules = Rules(used, search.max_iter, tol, exchanges)
     steps = STEPS if exchanges == "always" else ITERATIVE_STEPS
-    effort = Effort(starts, patience, runs)
+    effort = Effort(starts, patience, (rounds < 0) & breeding, runs)
     return _Plan(problem, search, rules, effort, noise, lanes, steps, breeding, known, founders)
 
 
@@ -261,43 +266,38 @@ def _new_descent(
     plan: _Plan, lane: _Lane, parent: Member, mate: Array, noise: Noise, first_run: Array
 ) -> Descent:
     """A lane's next descent, from a fresh start or from a child of ``parent``."""
-    problem, used, move = plan.problem, plan.rules.used, ALGORITHMS[plan.search.algorithm].move
+    problem, used = plan.problem, plan.rules.used
     fresh = (lane.start < plan.effort.starts) | (parent.objective == np.inf)
-    state = parent.state
+    founder = rows(plan.founders, lane.start % plan.lanes)
+    state = None
     if problem.start is not None:
-        anew = problem.start(noise.at(0)) if plan.founders is None else None
-    if plan.founders is not None:
-        founder = rows(plan.founders, lane.start % plan.lanes)
-        anew = founder.state
-    if problem.start is not None:
-        state = anew if plan.known is not None else chosen(fresh, anew, state)
+        state = problem.start(noise.at(0)) if founder is None else founder.state
     if plan.known is not None:
         return begin(problem, plan.known, state)
+    state = chosen(fresh, state, parent.state)
 
+    move = ALGORITHMS[plan.search.algorithm].move
     if move is None:
         luck = moves.luck_of(lane.draws)
         groups = moves.start(problem, parent, mate, fresh, luck, noise.at(1), used)
     else:
-        at_random = noise.at(2).below(used.sum(), len(mate))
-        groups = jnp.where(
-            fresh, at_random, move(problem, parent, noise.at(1), used, lane.failures)
-        )
-    if plan.founders is not None:
+        moved = move(problem, parent, noise.at(1), used, lane.failures)
+        groups = jnp.where(fresh, noise.at(2).below(used.sum(), len(mate)), moved)
+    if founder is not None:
         groups = jnp.where(fresh, founder.groups, groups)
     if plan.search.init is None:
         return begin(problem, groups, state)
+
+    # The given partition is the first start, or the second after the best founder.
     init = jnp.asarray(plan.search.init, np.int32)
-    # The best founder keeps the first lane.
-    slot = int(plan.founders is not None)
-    given = first_run & (lane.start == slot) & (init != UNPLACED).any()
-    held = given if problem.start is not None else False
-    return begin(problem, jnp.where(given, init, groups), state, held)
+    given = first_run & (lane.start == int(founder is not None)) & (init != UNPLACED).any()
+    return begin(problem, jnp.where(given, init, groups), state, held=given)
 
 
 def _handed_in(
     plan: _Plan, lanes: _Lane, active: Array, record: Member
-) -> tuple[_Lane, Member, News, Array]:
-    """The lanes and the record once ended descents are handed in, the news, and their steps."""
+) -> tuple[_Lane, Member, News]:
+    """The lanes and the record once the descents that have ended are handed in, and the news."""
     problem, tol, descents = plan.problem, plan.rules.tol, lanes.descent
     value, parents = descents.best.objective, lanes.parent.objective
     fresh, run_best = lanes.start < plan.effort.starts, parents.min()
@@ -306,11 +306,8 @@ def _handed_in(
         return resolution(problem, objective, AGREEMENT * tol)
 
     # A descent that meets a parent's objective has met that parent, and ends there.
-    met = jnp.zeros_like(active)
-    if plan.breeding:
-        met = (
-            jnp.abs(value[:, None] - parents[None]) < resolution(problem, value, tol)[:, None]
-        ).any(1)
+    gaps = jnp.abs(value[:, None] - parents[None])
+    met = (gaps < resolution(problem, value, tol)[:, None]).any(1) & plan.breeding
     ended = active & (descents.done | met)
     replaces = ended & ~met & (value < parents)
     best, leader = lowest(jnp.where(ended & ~met, value, np.inf))
@@ -320,21 +317,19 @@ def _handed_in(
     level = record.objective + slack(record.objective)
     at_record = ended & (value <= level) & (value < np.inf)
     independent = fresh if plan.breeding else fresh | (parents > level)
-    awaited = value < run_best if plan.breeding else fresh
-    flags = [ended, at_record, at_record & independent, active & ~ended & awaited]
-    counts = [flag.astype(np.int32) for flag in flags] + [jnp.where(ended, descents.steps, 0)]
-    finished, ties, origins, unsettled, steps = sums(counts, 0)
+    awaited = active & ~ended & (value < run_best if plan.breeding else fresh)
+    flags = [flag.astype(np.int32) for flag in (ended, at_record, at_record & independent, awaited)]
+    finished, ties, origins, unsettled, steps = sums([*flags, flags[0] * descents.steps], 0)
     improved = best < run_best - slack(best)
     lanes = lanes._replace(
         descent=descents._replace(done=descents.done | met),
         parent=jax.vmap(chosen)(replaces, descents.best, lanes.parent),
-        failures=jnp.where(replaces, 0, lanes.failures + ended.astype(np.int32)),
+        failures=jnp.where(replaces, 0, lanes.failures + flags[0]),
     )
     return (
         lanes,
         record,
-        News(finished, improved, new_record, ties > 0, origins, unsettled > 0),
-        steps,
+        News(finished, steps, improved, new_record, ties > 0, origins, unsettled > 0),
     )
 
 

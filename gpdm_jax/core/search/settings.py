@@ -41,8 +41,8 @@ class Search:
         init: A partition, shape (N,), from which the first start begins. All −1 stands for none.
         runs: The most independent runs of the population. The search ends sooner if they agree.
         min_group_size: The least number of units in a group, or their least share.
-        batch: Whether the lanes step as one batch, or in turn. By default as a batch, except on a
-            CPU where a step holds a loop, in which a batch would wait for its slowest lane.
+        batch: True for an accelerator's way: the lanes step as one batch, and searches under
+            ``vmap`` share a queue. False takes the lanes in turn. By default it suits the device.
     """
 
     starts: int = 16
@@ -74,8 +74,16 @@ class Search:
         """Whether the lanes step one after another, given whether a model's step ``loops``."""
         if self.batch is not None:
             return not self.batch
-        platform = self.devices[0].platform if self.devices else jax.default_backend()
-        return platform == "cpu" and (loops or ALGORITHMS[self.algorithm].loops)
+        return self._on_cpu and (loops or ALGORITHMS[self.algorithm].loops)
+
+    @property
+    def queues(self) -> bool:
+        """Whether searches under ``vmap`` share a queue. Tracing that would delay a CPU's answer."""
+        return not self._on_cpu if self.batch is None else self.batch
+
+    @property
+    def _on_cpu(self) -> bool:
+        return (self.devices[0].platform if self.devices else jax.default_backend()) == "cpu"
 
     def unit_devices(self, N: int) -> Devices:
         """The devices that share the units of a panel of N, if it is large enough for that."""
