@@ -33,7 +33,7 @@ RETRIES = 4
 # Values of the whitened criterion this close differ by the fits' tolerance alone.
 SAME = 1e-3
 # A candidate that trails the best by more than this after its short search cannot win. On real
-# panels, a winner trailed by at most 200. On large ones the margin grows with the root of the cells.
+# panels a winner trailed by at most 200. On large ones the margin grows with the cells' root.
 LEAST_MARGIN = 250.0
 MARGIN_BY_ROOT = 4.0
 # The column that marks the candidates with a short search only. It is absent if there are none.

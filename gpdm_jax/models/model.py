@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+from gpdm_jax.collection import collection_paused
 from gpdm_jax.core.search.floor import check_floor
 from gpdm_jax.data import inputs
 from gpdm_jax.data.checks import check_outcome
@@ -107,7 +108,9 @@ class Model:
             instruments: Column names or formula terms, for a method that takes them.
             **settings: As in the constructor. ``groups`` and ``weights`` may name a column.
         """
-        return cls(inputs.from_formula(formula, data, index, n_periods, instruments), **settings)
+        with collection_paused():  # The first formula imports formulaic.
+            dataset = inputs.from_formula(formula, data, index, n_periods, instruments)
+        return cls(dataset, **settings)
 
     @classmethod
     def _method_named(cls, name: Any) -> Method:

@@ -6,7 +6,7 @@ and new, and gets another start: at first a fresh one, later a child of the lane
 lane waits for another, and the loop holds no other of unknown length.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -104,6 +104,11 @@ class _Plan(NamedTuple):
     known: Array | None
     founders: Member | None
 
+    @property
+    def in_turn(self) -> bool:
+        """Whether the lanes work one after another, so that each skips what it has no need of."""
+        return self.search.in_turn(self.problem.loops)
+
     def noise_of(self, turn: Array, lane: Array) -> Noise:
         """A lane's stream in a turn. It does not depend on the device that runs the lane."""
         return self.noise.at(turn * self.lanes + lane)
@@ -121,8 +126,7 @@ def evolve(
     plan = _planned(problem, used, noise, search, known, founders)
     problem, N = plan.problem, len(problem.weights)
     numbers = np.arange(plan.lanes, dtype=np.int32)
-    devices = None if search.unit_devices(N) else search.devices
-    work = batched(_worker(plan), devices, search.in_turn(problem.loops))
+    renewed = batched(partial(_renewed, plan), None, plan.in_turn)
 
     def draws(turn: Array) -> Array:
         return jax.vmap(lambda lane: moves.draws(plan.noise_of(turn, lane), N))(numbers)
@@ -137,7 +141,11 @@ def evolve(
         parents, mates = _parents(plan, lanes)
         streams = jax.vmap(plan.noise_of, (None, 0))(state.turns, numbers)
         first_run = jnp.broadcast_to(state.evidence.runs == 0, numbers.shape)
-        descents = work(lanes, waiting, parents, mates, streams, first_run)
+        descents = renewed(lanes, waiting, parents, mates, streams, first_run)
+        # Only a lane that breeds drops a descent that cannot reach its parent.
+        descents = _stepped(
+            plan, descents, jnp.where(plan.breeding, lanes.parent.objective, np.inf)
+        )
 
         active = waiting | ~lanes.descent.done
         lanes = lanes._replace(descent=descents, draws=draws(state.turns + 1))
@@ -229,37 +237,37 @@ def _parents(plan: _Plan, lanes: _Lane) -> tuple[Member, Array]:
     return rows(parents, jnp.where(better, one, other)), rows(parents.groups, mate)
 
 
-def _worker(plan: _Plan) -> Callable[..., Descent]:
-    """One lane's work in a turn: begin a new descent if it is waiting for one, and take steps."""
-    problem, rules = plan.problem, plan.rules
-    in_turn = plan.search.in_turn(problem.loops)
+def _renewed(plan: _Plan, lane: _Lane, waiting: Array, *origin: Any) -> Descent:
+    """A lane's descent, or a new one if it is waiting for one."""
 
-    def work(lane: _Lane, waiting: Array, *origin: Any) -> Descent:
-        def renewed() -> Descent:
-            new = _new_descent(plan, lane, *origin)
-            # An infinite objective marks the old arrays as void, which saves clearing them.
-            void = lane.descent.best._replace(objective=new.best.objective)
-            return new._replace(best=void, fallback=lane.descent.fallback)
+    def new() -> Descent:
+        descent = _new_descent(plan, lane, *origin)
+        # An infinite objective marks the old arrays as void, which saves clearing them.
+        void = lane.descent.best._replace(objective=descent.best.objective)
+        return descent._replace(best=void, fallback=lane.descent.fallback)
 
-        target = lane.parent.objective if plan.breeding else np.inf
+    if plan.in_turn:
+        return lax.cond(waiting, new, lambda: lane.descent)
+    return chosen(waiting, new(), lane.descent)
 
-        def step(descent: Descent, last: Array) -> tuple[Descent, None]:
-            may_exchange = True if rules.exchanges == "always" else last
 
-            def stepped() -> Descent:
-                return advance(problem, rules, descent, target, may_exchange, not in_turn)
+def _stepped(plan: _Plan, descents: Descent, targets: Array) -> Descent:
+    """All lanes' descents after the steps of one turn."""
+    problem, rules, search = plan.problem, plan.rules, plan.search
+    devices = None if search.unit_devices(len(problem.weights)) else search.devices
 
-            return (
-                lax.cond(descent.done, lambda: descent, stepped) if in_turn else stepped()
-            ), None
+    def step(descents: Descent, is_last: Array) -> tuple[Descent, None]:
+        may_exchange = True if rules.exchanges == "always" else is_last
 
-        if in_turn:
-            descent = lax.cond(waiting, renewed, lambda: lane.descent)
-        else:
-            descent = chosen(waiting, renewed(), lane.descent)
-        return lax.scan(step, descent, np.arange(plan.steps) == plan.steps - 1)[0]
+        def one(descent: Descent, target: Array) -> Descent:
+            if not plan.in_turn:
+                return advance(problem, rules, descent, target, may_exchange, in_batch=True)
+            advanced = partial(advance, problem, rules, descent, target, may_exchange)
+            return lax.cond(descent.done, lambda: descent, advanced)
 
-    return work
+        return batched(one, devices, plan.in_turn)(descents, targets), None
+
+    return lax.scan(step, descents, np.arange(plan.steps) == plan.steps - 1)[0]
 
 
 def _new_descent(

@@ -78,7 +78,7 @@ class Search:
 
     @property
     def queues(self) -> bool:
-        """Whether searches under ``vmap`` share a queue. Tracing that would delay a CPU's answer."""
+        """Whether searches under ``vmap`` share a queue. On a CPU it is not worth tracing."""
         return not self._on_cpu if self.batch is None else self.batch
 
     @property
