@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint docs notebooks typeset wheel lowest benchmarks
+.PHONY: demo test test-slow lint docs notebooks typeset wheel lowest newest benchmarks
 
 demo: $(VENV)/.package
 	$(BIN)/gpdm demo --stars --out build/demo
@@ -41,8 +41,19 @@ wheel: $(VENV)/.docs
 # A short run of the package at the lowest versions that pyproject.toml allows.
 lowest:
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" \
-		&& $(PYTHON) -m tests.lowest pins >"$$folder/pins" \
-		&& "$$folder/bin/pip" install --quiet -r "$$folder/pins" && "$$folder/bin/python" -m tests.lowest
+		&& $(PYTHON) -m tests.smoke pins >"$$folder/pins" \
+		&& "$$folder/bin/pip" install --quiet -r "$$folder/pins" && "$$folder/bin/python" -m tests.smoke
+
+# The same on Python 3.13, which installs a newer JAX. It runs twice, to load what it has compiled.
+newest:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && python=python3.13 \
+		&& if ! $$python -c "" 2>/dev/null && type micromamba >/dev/null 2>&1; then \
+			micromamba create -y -q -p "$$folder/base" -c conda-forge python=3.13 \
+			&& python="$$folder/base/bin/python" || true; fi \
+		&& if ! $$python -c "" 2>/dev/null; then echo "Skipped: there is no Python 3.13."; exit 0; fi \
+		&& $$python -m venv "$$folder/venv" && "$$folder/venv/bin/pip" install --quiet . \
+		&& export XDG_CACHE_HOME="$$folder" \
+		&& "$$folder/venv/bin/python" -m tests.smoke && "$$folder/venv/bin/python" -m tests.smoke
 
 benchmarks: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks

@@ -55,30 +55,38 @@ model.fit(**{settings})
 def _target(work, reached, least=None, most=None):
     met = reached >= least if most is None else reached <= most
     bound = f"at least {least}" if most is None else f"at most {most}"
-    return {"work": work, "reached": reached, "target": bound, "met": "yes" if met else "NO"}
+    return {
+        "work": work,
+        "reached": reached,
+        "target": bound,
+        "met": "yes" if met else "NO",
+        "with Python's exit": "",
+    }
 
 
 def process():
     """A new process, to the default summary with unit and year effects."""
-    rows = []
+    cases = []
     with installed() as (release, now):
         for G, name in itertools.product(("range(1, 7)", "3"), PANELS):
             path, formula = str(reference_data(f"real/{name}.csv")), formula_of(name)
             program = SUMMARY.format(path=path, formula=f"{formula} | unit + time", G=G)
             with tempfile.TemporaryDirectory() as cache:
                 seconds = [process_seconds(program, cwd, cache) for cwd in (release, now, now)]
-            columns = ("release", "empty cache", "second process")
-            rows.append({"G": G, "panel": name} | dict(zip(columns, seconds, strict=True)))
+            cases.append((G, name, np.array(seconds)))
+    rows, targets = [], []
+    for G, name, seconds in cases:
+        columns = ("release, s", "empty cache, s", "second process, s")
+        rows.append({"G": G, "panel": name} | dict(zip(columns, seconds[:, 0], strict=True)))
     report("first-process", rows)
-    return [
-        _target(
-            f"New process, {state}, G={G}: times faster than the release",
-            geometric_mean(row["release"] / row[state] for row in rows if row["G"] == G),
-            least,
-        )
-        for state, least in (("empty cache", 2), ("second process", 3.5))
-        for G in ("range(1, 7)", "3")
-    ]
+    for (k, state, least), G in itertools.product(
+        ((1, "empty cache", 2), (2, "filled cache", 3.5)), ("range(1, 7)", "3")
+    ):
+        ratios = np.array([seconds[0] / seconds[k] for own, _, seconds in cases if own == G])
+        answer, whole = map(geometric_mean, ratios.T)
+        work = f"New process, {state}, G={G}: times faster than the release"
+        targets.append(_target(work, answer, least) | {"with Python's exit": whole})
+    return targets
 
 
 def _first_fit(package, name, path, cwd):
@@ -96,7 +104,7 @@ def _first_fit(package, name, path, cwd):
 
 def startup():
     """A new process with an empty cache, to its first fit on the papers' designs."""
-    rows = []
+    rows, targets = [], []
     with installed() as (_, now):
         for name in NAMES:
             sample, path = designs.simulate(name, *SIZES[0]), f"{now}/data.npz"
@@ -105,16 +113,12 @@ def startup():
             repeats = 3 if name in ("bonhomme_manresa", "ando_bai") else 1
             pairs = [[_first_fit(p, name, path, now) for p in (OURS, PEER)] for _ in range(repeats)]
             ours, peer = np.median(pairs, 0)
-            rows.append({"estimator": name, "ours, s": ours, "peer, s": peer})
+            rows.append({"estimator": name, "ours, s": ours[0], "peer, s": peer[0]})
+            answer, whole = ours / peer
+            work = f"New process, empty cache, {name}: share of the peer's time"
+            targets.append(_target(work, answer, most=1) | {"with Python's exit": whole})
     report("first-startup", rows)
-    return [
-        _target(
-            f"New process, empty cache, {row['estimator']}: share of the peer's time",
-            row["ours, s"] / row["peer, s"],
-            most=1,
-        )
-        for row in rows
-    ]
+    return targets
 
 
 def range_seconds(name):

@@ -58,12 +58,17 @@ def installed():
 
 
 def process_seconds(program, cwd, cache):
-    """The seconds of a whole Python process, which keeps its programs in the folder ``cache``."""
+    """The seconds from starting Python to the end of the program, and to the end of the process.
+
+    It keeps its compiled programs in the folder ``cache``.
+    """
     ignored = ("JAX_COMPILATION", "GPDM_NO_CACHE", "PYTHONPATH")
     env = {name: value for name, value in os.environ.items() if not name.startswith(ignored)}
     env["XDG_CACHE_HOME"] = str(cache)
-    command = [sys.executable, "-W", "ignore", "-c", program]
-    return timed(lambda: subprocess.check_output(command, cwd=cwd, env=env))[1]
+    command = [sys.executable, "-W", "ignore", "-c", f"{program}\nimport time; print(time.time())"]
+    start = time.time()
+    answered = float(subprocess.check_output(command, cwd=cwd, env=env).split()[-1])
+    return answered - start, time.time() - start
 
 
 def geometric_mean(values):

@@ -13,5 +13,9 @@ def collection_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if was_enabled and not gc.get_freeze_count():
+            # This makes the new objects old, which spares each younger generation a pass over them.
+            gc.freeze()
+            gc.unfreeze()
         if was_enabled:
             gc.enable()

@@ -149,12 +149,13 @@ def groups_in_use(G: int, active: Array | int | None) -> Array:
 def status_of(cells: Cells, members: Array, active: Any, identified: Array, done: Any) -> Array:
     """The status of a fit with (G, N) membership, of whose groups the first ``active`` count."""
     used = groups_in_use(len(members), active)
-    valid = jnp.isfinite(cells.z).all() & (jnp.isfinite(cells.weights) & (cells.weights >= 0)).all()
+    placed = (members > 0).any(0) | (cells.weights == 0)
+    valid = jnp.isfinite(cells.z).all((1, 2)) & (cells.weights < jnp.inf) & placed
     problems = {
         Status.ITERATION_LIMIT: jnp.logical_not(done),
         Status.EMPTY_GROUP: (used & ~(members > 0).any(1)).any(),
         Status.UNIDENTIFIED_SLOPE: (used & ~identified.reshape(len(used), -1).all(1)).any(),
-        Status.INVALID_DATA: ~valid | ((cells.weights > 0) & ~(members > 0).any(0)).any(),
+        Status.INVALID_DATA: ~valid.all(),
     }
     return jnp.stack([bit_if(*problem) for problem in problems.items()]).sum(dtype=jnp.int32)
 

@@ -5,6 +5,7 @@ b′(Zᵢ′Zᵢ)b − 2α′Zᵢb + ‖α‖². So the costs of all units under
 matrix product, and so are the group totals that the next parameters need.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -85,11 +86,14 @@ def common_of(heterogeneous_beta: bool | tuple[int, ...], K: int) -> Common:
     return common if len(set(common)) > 1 else all(common)
 
 
+@functools.cache
 def ties(common: Common, G: int, K: int) -> np.ndarray:
     """Which free slope each of the G·K is, as zeros and ones of shape (P, G·K)."""
     shared = np.array(shared_terms(common, K), bool)
     names = np.where(shared, np.arange(K), np.arange(G * K).reshape(G, K)).ravel()
-    return np.unique(names)[:, None] == names[None]
+    tied = np.unique(names)[:, None] == names[None]
+    tied.flags.writeable = False
+    return tied
 
 
 def own_terms(common: Common, K: int) -> np.ndarray:

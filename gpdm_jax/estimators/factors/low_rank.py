@@ -183,7 +183,7 @@ def low_rank_problem(
     # A group's own parameters follow a unit in R directions of T, and shared ones a little more.
     leverage = min(1.0, R / min(G, T))
     # On real data a third of the starts can agree on a minimum next to the best.
-    problem = Problem(step, cells.weights, pooled[0, 0, 0], T, start, leverage, effort=4)
+    problem = Problem(step, cells.weights, pooled[0, 0, 0], T, start, leverage, effort=2)
     return problem._replace(
         with_slopes_held=with_slopes_held, gains=gains if K + R <= MOST_REGRESSORS else None
     )

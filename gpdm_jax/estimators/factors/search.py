@@ -11,7 +11,7 @@ from jax import Array
 
 from gpdm_jax.core.devices import Devices, Features, features
 from gpdm_jax.core.exchange import MOST_REGRESSORS, move_gains
-from gpdm_jax.core.linalg import diagonal, divide, einsum, solve
+from gpdm_jax.core.linalg import diagonal, divide, einsum, solve, stored
 from gpdm_jax.core.moments import (
     Common,
     packed_positions,
@@ -53,8 +53,12 @@ def _features(cells: Cells, devices: Devices) -> tuple[Features, Features, Featu
 
 def _observed_squares(factors: Array, mask: Features, balanced: bool) -> Array:
     """F′F over each unit's own periods: (R, R, ..., N) from (R, T, ...), or N = 1 if balanced."""
-    products = factors[:, None] * factors[None]
-    return products.sum(2)[..., None] if balanced else mask.score(jnp.moveaxis(products, 2, 0))
+    return _observed_sums(factors[:, None] * factors[None], 2, mask, balanced)
+
+
+def _observed_sums(values: Array, axis: int, mask: Features, balanced: bool) -> Array:
+    """Sums along the periods' axis over each unit's own, with a last axis of N, or 1 if balanced."""
+    return values.sum(axis)[..., None] if balanced else mask.score(jnp.moveaxis(values, axis, 0))
 
 
 def _regress(squares: Array, cross: Array) -> Array:
@@ -88,7 +92,15 @@ def group_factors_problem(
     N, T, K = cells.shape
     (G, R), dtype = in_use.shape, cells.z.dtype
     gram, series, mask = _features(cells, devices)
-    parts = [features(values, devices) for values in cells.masked(cells.z).T]
+    balanced = cells.mask is None
+    by_period = jnp.moveaxis(cells.masked(cells.z), 0, -1)
+    first, second = np.triu_indices(K + 1)
+
+    def on_factors(factors: Array, paths: Array, loadings: Array) -> Array:
+        """F′(Z − what (R, C, T, G) paths fit of it) for each unit and group, shape (R, C, G, N)."""
+        direct = einsum("rtg,tcn->rcgn", factors, by_period)
+        products = _observed_sums(factors[:, None, None] * paths[None], 3, mask, balanced)
+        return direct - jnp.sum(products * loadings[None, :, None], 1)
 
     def start(noise: Noise) -> FactorState:
         # Equal first loadings make the first step that of grouped fixed effects.
@@ -110,13 +122,7 @@ def group_factors_problem(
         within = totals - jnp.sum(sums[:, :, None] * paths[:, None], (0, 3))
         # The loadings follow too, or slopes would crawl wherever a regressor resembles a factor.
         seen = _observed_squares(state.factors, mask, cells.mask is None)
-        direct = jnp.stack([part.score(jnp.moveaxis(state.factors, 1, 0)) for part in parts], 1)
-        products = state.factors[:, None, None] * paths[None]
-        if cells.mask is None:
-            products = products.sum(3)[..., None]
-        else:
-            products = mask.score(jnp.moveaxis(products, 3, 0))
-        rest = direct - jnp.sum(products * state.loadings[None, :, None], 1)
+        rest = on_factors(state.factors, paths, state.loadings)
         shift = _regress(seen, rest) * members[None, None]
         within -= jnp.sum(rest[:, :, None] * shift[:, None], (0, 4))
         beta, identified = slopes_from(within, common, diagonal(totals))
@@ -149,29 +155,29 @@ def group_factors_problem(
             einsum("rgn,qgn->rqg", shares, state.loadings)[..., None], state.loadings[:, None]
         )[:, 0]
         leverage = jnp.sum(pull * state.loadings, 0) * cells.weights[None]
-        z = cells.z.T
-        paths = einsum("rgn,ctn->rctg", pull * members[None], cells.masked(cells.z).T)
-        roots = 1 if cells.mask is None else cells.mask.T[None, :, None]
-        rest = z[:, :, None] - einsum("rctg,rgn->ctgn", paths, state.loadings) * roots
-        cross = einsum("rtg,ctgn->rcgn", state.factors, rest * roots)
-        fitted = _regress(_observed_squares(state.factors, mask, cells.mask is None), cross)
-        pairs = zip(*np.triu_indices(K + 1), strict=True)
-        own = jnp.stack(
-            [
-                jnp.sum(rest[a] * rest[b], 0) - jnp.sum(cross[:, a] * fitted[:, b], 0)
-                for a, b in pairs
-            ]
+        paths = einsum("rgn,tcn->rctg", pull * members[None], by_period)
+        # Each unit's Z′Z around its share of the paths, and then net of the factors too.
+        crossed = jnp.sum(
+            einsum("rctg,tdn->rcdgn", paths, by_period) * state.loadings[:, None, None], 0
         )
+        products = _observed_sums(paths[:, None, first] * paths[None, :, second], 3, mask, balanced)
+        squares = state.loadings[:, None] * state.loadings[None]
+        own = gram.values[:, None, :N] - crossed[first, second] - crossed[second, first]
+        own += jnp.sum(products * squares[:, :, None], (0, 1))
+        rest = on_factors(state.factors, paths, state.loadings)
+        fitted = _regress(_observed_squares(state.factors, mask, balanced), rest)
+        own = stored(own - jnp.sum(rest[:, first] * fitted[:, second], 0))
         within = unpack(jnp.sum(own * members[None], 2))
         leaving = divide(members, 1 - leverage)
         change = jnp.where(members > 0, -leaving, cells.weights[None] / (1 + leverage))
-        before = jnp.sum(z**2, (1, 2))
+        before = jnp.sum(cells.z**2, (0, 1))
         at = packed_positions(K + 1)
         return move_gains(within, lambda a, b: own[at[a, b]], change, groups, common, before)
 
     scale, alike = cells.total(cells.z[..., 0] ** 2), bool(np.all(in_use == in_use[0]))
     exact = gains if K <= MOST_REGRESSORS else None
-    return Problem(step, cells.weights, scale, T, start, exchangeable=alike, gains=exact)
+    # The factors add local minima of their own, so the search waits twice as long.
+    return Problem(step, cells.weights, scale, T, start, exchangeable=alike, gains=exact, effort=2)
 
 
 def common_factors_problem(

@@ -1,8 +1,9 @@
-"""A smoke test for the lowest dependencies, which `make lowest` runs. `pins` prints those."""
+"""A smoke test for other versions, which `make lowest newest` runs. `pins` prints the lowest."""
 
 import sys
 import tempfile
 import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 
@@ -20,13 +21,16 @@ def smoke():
         sample.to_frame().to_csv(folder / "panel.csv", index=False)
         frame = gpdm.read_panel(folder / "panel.csv")
         formula, index = "y ~ x1 + x2 + lag(x1)", ("unit", "time")
-        result = gpdm.GroupedFixedEffects.from_formula(formula, frame, index, G=range(1, 4)).fit()
+        model = gpdm.GroupedFixedEffects.from_formula
+        result = model(formula, frame, index, G=range(1, 4)).fit()
         assert (result.groups == sample.groups).all()
         result = result.bootstrap(16)
         result.save(folder / "fit")
         assert str(gpdm.load(folder / "fit").summary()) == str(result.summary())
         assert result.report(folder).stat().st_size > 10_000
-    print("The lowest versions fit, save and report.")
+        two_way = model(f"{formula} | unit + time", frame, index, G=2).fit("clustered")
+        assert two_way.converged
+    print(f"Python {sys.version.split()[0]} and JAX {version('jax')} fit, save and report.")
 
 
 if __name__ == "__main__":
