@@ -43,6 +43,7 @@ nav:
   - command-line.md
   - benchmarks.md
   - limits.md
+  - upgrading.md
   - architecture.md
   - bibliography.md
   - reference.md

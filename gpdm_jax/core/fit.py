@@ -43,7 +43,7 @@ class SearchReport(NamedTuple):
         n_starts: How many descents ran, from fresh starts and from children of earlier ones.
         n_best: How many independent origins reached the best value. Members that share an
             ancestor count once.
-        rounds: How many batches of descents ran.
+        rounds: How many rounds of ``starts`` descents those make.
     """
 
     n_starts: Array

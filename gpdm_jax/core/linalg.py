@@ -91,7 +91,7 @@ def solve(a: Array, b: Array, scale: Array | None = None) -> tuple[Array, Array]
     floor = negligible(a.dtype) * xp.abs(diagonal(a) if scale is None else scale)
     rows = np.arange(K, dtype=np.int32).reshape(K, *[1] * (a.ndim - 1))
 
-    def eliminate(system: Array, k: Array) -> tuple[Array, None]:
+    def eliminate(system: Array, k: Any) -> tuple[Array, None]:
         row, column = pick(system, k), pick(system, k, 1)
         pivot = pick(row, k)
         row = row * divide(1, xp.where(pivot > pick(floor, k), pivot, 0))[None]

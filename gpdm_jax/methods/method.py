@@ -234,8 +234,8 @@ class Method(Generic[S]):
         """The covariance of ``fit.beta.ravel()``."""
         fit = estimate.fit
         clusters = errors.clusters if errors.ways is None else errors.ways
-        arguments = (fit, estimate.panel, errors.cov_type, estimate.heterogeneous, clusters)
-        arguments += (errors.bandwidth, estimate.data.times)
+        model = (fit, estimate.panel, errors.cov_type, estimate.heterogeneous)
+        arguments: tuple = (*model, clusters, errors.bandwidth, estimate.data.times)
         if fit.regressors.size * fit.beta.size > MOST_HOST_WORK:
             return run(sandwich, *arguments)
         with np.errstate(all="ignore"):

@@ -54,7 +54,7 @@ class Options:
         random_state: The seed of the search; 0 by default.
         criterion: What chooses among candidates. Each model has a default.
         algorithm: The search: "population", "restarts", "vns" or "three_step".
-        starts: The number of starts that run as one batch; 16, or 100 for "restarts".
+        starts: The fresh starts of a run, and the descents in a round; 16, or 100 for "restarts".
         patience: Rounds without a better value that end a run. By default from G and N·T.
         max_iter: The most steps of a descent, or of an iterative solve.
         tol: The relative fall in the objective at which a descent stops.
@@ -62,7 +62,8 @@ class Options:
         search_dtype: "float32" to search in single precision and solve in ``dtype``.
         devices: A count, "all" or a list of JAX devices to spread the work over.
         progress: Whether long runs show a progress bar on a terminal or in a notebook.
-        runs: The most independent runs of the search; 10. It ends sooner if they agree.
+        runs: The most independent runs of the search; 10. It ends sooner if they agree. With
+            this or ``patience``, every candidate of a range gets the full search.
         min_group_size: The least number of units in a group, or their least share.
     """
 

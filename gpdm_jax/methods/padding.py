@@ -72,13 +72,13 @@ class Padding(NamedTuple):
         return found
 
     def _search(self, search: Search) -> Search:
-        init = search.init
+        init: Any = search.init
         if init is None and self.uniform:
             init = np.full(len(self.data.units), UNPLACED)
         if init is not None:
             init = self.units(np.asarray(init, np.int32))
-        patience = USUAL_PATIENCE if search.patience is None else search.patience
-        return dataclasses.replace(search, init=init, patience=np.int32(patience))
+        patience: Any = np.int32(USUAL_PATIENCE if search.patience is None else search.patience)
+        return dataclasses.replace(search, init=init, patience=patience)
 
     def fit(self, fit: Any) -> Any:
         """The fit as the padded program would have returned it."""

@@ -137,7 +137,10 @@ class Fitted:
 
     @property
     def search(self) -> SearchReport:
-        """The search's starts (``n_starts``), and how many independent ones agree (``n_best``)."""
+        """The search's starts (``n_starts``), and how many independent ones agree (``n_best``).
+
+        Agreement is evidence and no proof: starts can agree on a partition just short of the best.
+        """
         return SearchReport._make(int(count) for count in self._estimate.fit.search)
 
     @property

@@ -174,8 +174,8 @@ class Questions(Vocabulary):
         """`tidy` of every candidate tried, with ``G`` and any other setting that was a range.
 
         The chosen candidate has this result's standard errors. The others have analytical ones,
-        which take their groups as known; the column ``cov_type`` says which. Candidates are fitted
-        again only where they held over two million values of regressors in all.
+        which take their groups as known; the column ``cov_type`` says which. Candidates that lost
+        the race get their full search now, and so do those of a panel too large to keep them.
 
         Examples:
             >>> result.by_G().query("term == 'law'")["G"].tolist()

@@ -94,7 +94,7 @@ def entry_for(description: Any) -> Path | None:
             return None
         settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
         flags = os.environ.get("XLA_FLAGS")
-        whole = (_source(), _hardware(), settings, flags, _name(description))
+        whole = (_source(), _hardware(), jax.device_count(), settings, flags, _name(description))
     except (OSError, RuntimeError, _Foreign):  # RuntimeError: the user has no home folder.
         return None
     return folder / (hashlib.sha256(repr(whole).encode()).hexdigest() + SUFFIX)
@@ -108,14 +108,14 @@ def load(entry: Path) -> tuple[Any, int] | None:
                 return None
             # Decompressing verifies a checksum, before anything in the file is run.
             content = zlib.decompress(file.read())
-        name, serialised, needs = pickle.loads(content)
+        name, (code, inputs, outputs), needs = pickle.loads(content)
         if name != entry.name:
             return None
         if b"lapack" in content:
             _find_lapack()
         device = jax.local_devices()[0]
         executable = serialize_executable.deserialize_and_load(
-            *serialised, execution_devices=[device]
+            code, inputs, outputs, execution_devices=[device]
         )
     except Exception:  # A damaged entry can fail in many ways, and `store` will replace it.
         return None
@@ -125,7 +125,10 @@ def load(entry: Path) -> tuple[Any, int] | None:
 
 
 def compile_storable(lowered: Any) -> tuple[Any, bool]:
-    """The executable, and whether it can be stored. One from JAX's cache would lose its code."""
+    """The executable, and whether it can be stored.
+
+    It must run on the first device alone, and not come from JAX's own cache, or it loses its code.
+    """
     thread, hits = threading.get_ident(), []
 
     def listen(event: str, **_: Any) -> None:
@@ -134,9 +137,11 @@ def compile_storable(lowered: Any) -> tuple[Any, bool]:
 
     jax.monitoring.register_event_listener(listen)
     try:
-        return lowered.compile(), not hits
+        executable = lowered.compile()
     finally:
         jax.monitoring.unregister_event_listener(listen)
+    devices = executable.runtime_executable().local_devices()
+    return executable, not hits and devices == jax.local_devices()[:1]
 
 
 def store(entry: Path, executable: Any, needs: int) -> None:

@@ -5,6 +5,7 @@ costs at those parameters. An *exchange* goes by the gain once the parameters fo
 Exchanges can interfere, so if they fail together the next step tries the best one alone.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, resolution, 
 HOPE = 0.5
 # An iterative descent is dropped if this many more steps like its last would not reach it.
 HORIZON = 50
+# Up to this many groups, a CPU finds a unit's entry sooner by a sum than by its index.
 FEW_GROUPS = 8
 
 
@@ -65,6 +67,32 @@ class Descent(NamedTuple):
     done: Array
 
 
+class _Refit(NamedTuple):
+    """The parameters' fit to one partition.
+
+    Attributes:
+        members: The weighted membership, shape (G, N).
+        sizes: Each group's weight.
+        state: What the problem's step returned.
+        costs: Each unit's cost in each group, shape (G, N).
+        cost: Its cost in its own group.
+        rival: Its best other group.
+        rival_cost: Its cost there.
+        plain: The partition after the plain moves.
+        objective: Infinite if units are unplaced or a group is below the floor.
+    """
+
+    members: Array
+    sizes: Array
+    state: Any
+    costs: Array
+    cost: Array
+    rival: Array
+    rival_cost: Array
+    plain: Array
+    objective: Array
+
+
 class _Exchanges(NamedTuple):
     """The partitions after all exchanges and after the best one, their gain, and if they differ."""
 
@@ -76,7 +104,7 @@ class _Exchanges(NamedTuple):
 
 def begin(problem: Problem, groups: Array, state: Any, held: Array | bool = False) -> Descent:
     """A descent that has yet to take its first step."""
-    zero = np.int32(0)
+    zero = jnp.int32(0)
     best = unvisited(groups, state, problem.weights)
     return Descent(groups, state, best, groups, zero, zero, jnp.asarray(held), jnp.asarray(False))
 
@@ -106,22 +134,10 @@ def advance(
         may_exchange: False to put off exchanges, which cost an iterative model several steps' work.
         in_batch: Whether the descent is a row of a `batched` call.
     """
-    groups, best, weights = descent.groups, descent.best, problem.weights
+    groups, best, present = descent.groups, descent.best, problem.weights > 0
     iterative = problem.start is not None
-    members = membership(groups, len(rules.used), weights)
-    sizes = einsum("gn,n->g", members, jnp.ones_like(weights))
-    costs, penalty, state = problem.step(members, descent.state)
-    open_groups = rules.used if problem.reassign else rules.used & (sizes > 0)
-    cost, rival, rival_cost = own_and_rival(costs, groups, open_groups)
-
-    unplaced, present = groups == UNPLACED, weights > 0
-    plain = jnp.where((rival_cost < cost) | unplaced, jnp.maximum(rival, 0), groups)
-    if problem.reassign:
-        plain = problem.reassign(jnp.where(unplaced, plain, groups), costs)
-    objective = jnp.sum(jnp.where(unplaced & present, np.inf, weights * cost)) + penalty
-    objective = objective.astype(best.objective.dtype)
-    if problem.floor is not None:
-        objective = jnp.where(problem.is_feasible(groups, costs, rules.used), objective, np.inf)
+    fit = _refitted(problem, rules.used, groups, descent.state)
+    objective = fit.objective.astype(best.objective.dtype)
     fell = objective < best.objective - resolution(problem, objective, rules.tol)
     # A first partition with units unplaced, or groups too small, only gives parameters to go by.
     opening = (descent.steps == 0) & ~(objective < np.inf)
@@ -130,94 +146,112 @@ def advance(
     if iterative:
         moving_plainly |= fell
     elif rules.exchanges != "always":
-        moving_plainly |= fell & ((plain != groups) & present).any()
+        moving_plainly |= fell & ((fit.plain != groups) & present).any()
     attempts = jnp.where(fell, 0, descent.attempts)
     exchanging = ~moving_plainly & (attempts == 0) & may_exchange
     retrying = attempts == 1
 
-    def exchanges() -> _Exchanges:
-        if problem.gains and rules.exchanges != "never":
-            losses = -problem.gains(members, groups, state)
-            _, destination, loss = own_and_rival(losses, groups, rules.used)
-            gain = -loss
-        else:
-            # A unit leaves a group of n at n/(n − 1) times its cost, and joins one at n/(n + 1).
-            pull = weights * (0.0 if rules.exchanges == "never" else problem.leverage)
-            own_size, rival_size = looked_up(sizes, groups), looked_up(sizes, rival)
-            leaving = cost * divide(own_size, own_size - pull)
-            joining = rival_cost * divide(rival_size, rival_size + pull)
-            gain, destination = weights * (leaving - joining), rival
-        # An empty group comes first, and takes the unit that fits worst.
-        empty = jnp.where(rules.used & (sizes == 0), _labels(sizes), -1).max()
-        gain = jnp.where(empty >= 0, weights * cost, gain)
-        destination = jnp.where(empty >= 0, empty, destination)
-        rounding = resolution(problem, objective, rules.tol / problem.size.astype(objective.dtype))
-        gain = jnp.where(problem.counted & (gain > rounding), gain, 0)
-        return _exchanges(problem, groups, sizes, gain, destination, empty < 0)
-
     def none() -> _Exchanges:
         return _Exchanges(groups, groups, jnp.zeros_like(objective), jnp.asarray(False))
 
+    best_exchanges = partial(_best_exchanges, problem, rules, groups, fit)
     if problem.reassign:
-        found = none()
+        exchanges = none()
     elif may_exchange is True:
-        found = exchanges()
+        exchanges = best_exchanges()
     else:
         # The first condition is the same for a batch of searches too, and so stays a branch there.
         wanted = in_any_row(exchanging) if in_batch else exchanging
-        found = lax.cond(may_exchange, lambda: lax.cond(wanted, exchanges, none), none)
+        exchanges = lax.cond(may_exchange, lambda: lax.cond(wanted, best_exchanges, none), none)
 
-    proposal = jnp.where(retrying, descent.fallback, found.together)
-    proposal = jnp.where(moving_plainly, plain, proposal)
+    proposal = jnp.where(retrying, descent.fallback, exchanges.together)
+    proposal = jnp.where(moving_plainly, fit.plain, proposal)
     if iterative:
         proposal = jnp.where(descent.held & fell, groups, proposal)
         hopeless = fell & (objective - HORIZON * (best.objective - objective) > target)
     else:
         hope = HOPE * jnp.sqrt(problem.size.astype(objective.dtype))
-        hopeless = fell & exchanging & (objective - hope * found.gain > target)
-    finished = (exchanging & (found.gain == 0)) | (attempts == 2) | hopeless
+        hopeless = fell & exchanging & (objective - hope * exchanges.gain > target)
+    finished = (exchanging & (exchanges.gain == 0)) | (attempts == 2) | hopeless
     steps = descent.steps + 1
     exhausted = (steps >= rules.max_iter) & ~opening
 
     # A model without a state returns only what its gains need, which the descent does not keep.
-    state = None if descent.state is None else state
+    state = None if descent.state is None else fit.state
     # Units without weight do not move the objective, so they simply take their best group.
-    placed = jnp.where(present, groups, plain)
-    here = Member(placed, cost, jnp.abs(rival_cost - cost), state, objective, best.converged)
+    placed = jnp.where(present, groups, fit.plain)
+    margin = jnp.abs(fit.rival_cost - fit.cost)
+    here = Member(placed, fit.cost, margin, state, objective, best.converged)
     best = chosen((objective < best.objective) & ~descent.done, here, best)
     converged = jnp.where(descent.done, best.converged, finished & (steps <= rules.max_iter))
     last_attempt = jnp.where(exchanging | retrying, np.int32(2), np.int32(0))
     return Descent(
-        groups=problem.feasible(proposal, costs, rules.used),
+        groups=problem.feasible(proposal, fit.costs, rules.used),
         state=chosen(retrying, best.state, state),
         best=best._replace(converged=converged),
-        fallback=found.alone,
-        attempts=jnp.where(exchanging & found.several, np.int32(1), last_attempt),
+        fallback=exchanges.alone,
+        attempts=jnp.where(exchanging & exchanges.several, np.int32(1), last_attempt),
         steps=jnp.where(descent.done, descent.steps, steps),
         held=descent.held & (fell | opening),
         done=descent.done | finished | exhausted,
     )
 
 
-def _exchanges(
-    problem: Problem, groups: Array, sizes: Array, gain: Array, destination: Array, at_once: Array
-) -> _Exchanges:
-    """The partitions after the units' moves. Unless they may go ``at_once``, only the best goes."""
+def _refitted(problem: Problem, used: Array, groups: Array, state: Any) -> _Refit:
+    weights, unplaced = problem.weights, groups == UNPLACED
+    members = membership(groups, len(used), weights)
+    sizes = einsum("gn,n->g", members, jnp.ones_like(weights))
+    costs, penalty, state = problem.step(members, state)
+    open_groups = used if problem.reassign else used & (sizes > 0)
+    cost, rival, rival_cost = own_and_rival(costs, groups, open_groups)
+
+    plain = jnp.where((rival_cost < cost) | unplaced, jnp.maximum(rival, 0), groups)
+    if problem.reassign:
+        plain = problem.reassign(jnp.where(unplaced, plain, groups), costs)
+    objective = jnp.sum(jnp.where(unplaced & (weights > 0), np.inf, weights * cost)) + penalty
+    objective = jnp.where(problem.is_feasible(groups, costs, used), objective, np.inf)
+    return _Refit(members, sizes, state, costs, cost, rival, rival_cost, plain, objective)
+
+
+def _gains(problem: Problem, rules: Rules, groups: Array, fit: _Refit) -> tuple[Array, Array]:
+    """Each unit's gain from its best exchange, and the group that it would join."""
+    if problem.gains and rules.exchanges != "never":
+        losses = -problem.gains(fit.members, groups, fit.state)
+        _, destination, loss = own_and_rival(losses, groups, rules.used)
+        return -loss, destination
+    # A unit leaves a group of n at n/(n − 1) times its cost, and joins one at n/(n + 1) times.
+    pull = problem.weights * (0.0 if rules.exchanges == "never" else problem.leverage)
+    own_size, rival_size = looked_up(fit.sizes, groups), looked_up(fit.sizes, fit.rival)
+    leaving = fit.cost * divide(own_size, own_size - pull)
+    joining = fit.rival_cost * divide(rival_size, rival_size + pull)
+    return problem.weights * (leaving - joining), fit.rival
+
+
+def _best_exchanges(problem: Problem, rules: Rules, groups: Array, fit: _Refit) -> _Exchanges:
+    """The exchanges that gain. An empty group comes first, and takes the unit that fits worst."""
+    gain, destination = _gains(problem, rules, groups, fit)
+    empty = jnp.where(rules.used & (fit.sizes == 0), _labels(fit.sizes), -1).max()
+    all_filled = empty < 0
+    gain = jnp.where(all_filled, gain, problem.weights * fit.cost)
+    destination = jnp.where(all_filled, destination, empty)
+    rounding = resolution(problem, fit.objective, rules.tol / problem.size.astype(gain.dtype))
+    gain = jnp.where(problem.counted & (gain > rounding), gain, 0)
+
     if problem.floor is None:
-        spare = looked_up(sizes, groups) > problem.weights
+        spare = looked_up(fit.sizes, groups) > problem.weights
     else:
-        spare = looked_up(problem.counts(groups, len(sizes)), groups) > problem.floor
-    units = lax.iota(np.int32, len(groups))
-    zero = np.zeros((), gain.dtype)
+        spare = looked_up(problem.counts(groups, len(rules.used)), groups) > problem.floor
+    # One pass finds the best move of a unit that its group can spare, and the sum of all gains.
+    units, zero = _labels(groups), np.zeros((), gain.dtype)
     loss, mover, total = lax.reduce(
         (jnp.where(spare, -gain, 0), units, gain),
         (zero, np.int32(-1), zero),
-        lambda a, b: (*_lower(a[:2], b[:2]), a[2] + b[2]),
+        lambda one, other: (*_lower(one[:2], other[:2]), one[2] + other[2]),
         (0,),
     )
     alone = jnp.where(units == mover, destination, groups)
-    together = jnp.where((gain > 0) & at_once, destination, alone)
-    return _Exchanges(together, alone, total, at_once & (mover >= 0) & (total > -loss))
+    together = jnp.where((gain > 0) & all_filled, destination, alone)
+    return _Exchanges(together, alone, total, all_filled & (mover >= 0) & (total > -loss))
 
 
 def own_and_rival(costs: Array, groups: Array, open_groups: Array) -> tuple[Array, Array, Array]:
@@ -238,7 +272,6 @@ def looked_up(values: Array, groups: Array) -> Array:
     """Each unit's entry of (G,) values."""
     if len(values) > FEW_GROUPS:
         return values.at[groups].get(mode="clip", wrap_negative_indices=False)
-    # Unlike indexing, this sum is vectorised on a CPU.
     own = groups[None] == lax.iota(np.int32, len(values))[:, None]
     return jnp.where(own, values[:, None], 0).sum(0, dtype=values.dtype)
 

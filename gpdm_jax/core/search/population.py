@@ -109,7 +109,7 @@ class _Plan(NamedTuple):
         """Whether the lanes work one after another, so that each skips what it has no need of."""
         return self.search.in_turn(self.problem.loops)
 
-    def noise_of(self, turn: Array, lane: Array) -> Noise:
+    def noise_of(self, turn: Array, lane: Any) -> Noise:
         """A lane's stream in a turn. It does not depend on the device that runs the lane."""
         return self.noise.at(turn * self.lanes + lane)
 

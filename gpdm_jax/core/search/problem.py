@@ -76,6 +76,8 @@ class Problem(NamedTuple):
 
     def is_feasible(self, groups: Array, costs: Array, used: Array) -> Array:
         """Whether the groups meet the floor."""
+        if self.floor is None:
+            return jnp.asarray(True)
         if self.filled:
             return (self.feasible(groups, costs, used) == groups).all()
         return (~used | (self.counts(groups, len(used)) >= self.floor)).all()

@@ -43,7 +43,7 @@ def queued_loop(
 
     def turn_with(arrays: list, state: Any) -> Any:
         function = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arrays))
-        return structure.unflatten(function(*jax.tree.leaves(state)))
+        return jax.tree.unflatten(structure, function(*jax.tree.leaves(state)))
 
     @jax.custom_batching.custom_vmap
     def loop(arrays: list, state: Any) -> tuple[Any, Array]:

@@ -57,7 +57,7 @@ def _observed_squares(factors: Array, mask: Features, balanced: bool) -> Array:
 
 
 def _observed_sums(values: Array, axis: int, mask: Features, balanced: bool) -> Array:
-    """Sums along the periods' axis over each unit's own, with a last axis of N, or 1 if balanced."""
+    """Sums over each unit's own periods along an axis, with a last axis of N, or 1 if balanced."""
     return values.sum(axis)[..., None] if balanced else mask.score(jnp.moveaxis(values, axis, 0))
 
 
