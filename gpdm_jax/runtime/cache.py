@@ -15,6 +15,7 @@ import threading
 import time
 import uuid
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -124,8 +125,8 @@ def load(entry: Path) -> tuple[Any, int] | None:
     return executable, needs
 
 
-def compile_storable(lowered: Any) -> tuple[Any, bool]:
-    """The executable, and whether it can be stored.
+def compile_storable(build: Callable[[], Any]) -> tuple[Any, bool]:
+    """The executable that ``build`` compiles, and whether it can be stored.
 
     It must run on the first device alone, and not come from JAX's own cache, or it loses its code.
     """
@@ -137,7 +138,7 @@ def compile_storable(lowered: Any) -> tuple[Any, bool]:
 
     jax.monitoring.register_event_listener(listen)
     try:
-        executable = lowered.compile()
+        executable = build()
     finally:
         jax.monitoring.unregister_event_listener(listen)
     devices = executable.runtime_executable().local_devices()

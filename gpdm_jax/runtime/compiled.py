@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import gc
+import importlib
 import time
 import weakref
 from collections.abc import Callable, Iterator
@@ -144,13 +145,13 @@ def _compile(
             return loaded
     shapes = [jax.ShapeDtypeStruct(s, d, weak_type=w, sharding=on) for s, d, w, on in types]
     with collection_paused():
-        lowered = _jitted(options).lower(function, static, structure.unflatten(shapes))
+        lowered = _jitted.lower(function, static, structure.unflatten(shapes))
 
     def work() -> Any:
         with _settled():
-            return cache.compile_storable(lowered)
+            return cache.compile_storable(lambda: _with_known_options(lowered, dict(options)))
 
-    executable, storable = interruptibly(work)
+    executable, storable = interruptibly(work, meanwhile=_import_statistics)
     plan = executable.memory_analysis()
     needs = 0
     if plan is not None:
@@ -214,21 +215,23 @@ def _options() -> tuple:
     return tuple(QUICK_COMPILATION.items()) if jax.default_backend() == "cpu" else ()
 
 
-@functools.cache
-def _jitted(pairs: tuple) -> Any:
-    options = dict(pairs)
-    if not _are_known(options):
-        options = {name: value for name, value in options.items() if _are_known({name: value})}
-    return jax.jit(_apply, static_argnums=(0, 1), compiler_options=options or None)
+_jitted = jax.jit(_apply, static_argnums=(0, 1))
 
 
-def _are_known(options: dict[str, Any]) -> bool:
-    """Whether this XLA takes the options. They come and go between its releases."""
+def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile, without any option that this XLA refuses. They come and go between its releases."""
     try:
-        jax.jit(lambda: None, compiler_options=options or None).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        kept = {name: value for name, value in options.items() if name not in str(error)}
+        if kept == options:
+            raise
+    return _with_known_options(lowered, kept)
+
+
+def _import_statistics() -> None:
+    """Every fit ends in SciPy's distributions. A core is idle early in a compilation."""
+    importlib.import_module("scipy.special")
 
 
 def check_memory(needs: int, free: int | None, advice: str = ADVICE) -> None:

@@ -42,10 +42,11 @@ def progress_bar(total: int | None, label: str, wanted: bool) -> Iterator[Any]:
             _shown.pop()
 
 
-def interruptibly(work: Callable[[], Value]) -> Value:
+def interruptibly(work: Callable[[], Value], meanwhile: Callable[[], None] | None = None) -> Value:
     """The result of ``work``, which runs in a thread of its own, since XLA is deaf to Ctrl-C.
 
     XLA cannot be stopped either. After an interrupt the call under way ends unseen.
+    ``meanwhile`` is something that the main thread may as well do while it waits.
     """
     if threading.current_thread() is not threading.main_thread():
         return work()
@@ -62,6 +63,8 @@ def interruptibly(work: Callable[[], Value]) -> Value:
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
     try:
+        if meanwhile is not None:
+            meanwhile()
         while not over.wait(HEARTBEAT):
             for bar in _shown[-1:]:
                 bar.update(0)

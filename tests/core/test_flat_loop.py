@@ -109,3 +109,9 @@ def test_searches_that_share_a_queue_find_what_each_finds_alone(x64):
         jax.tree.map(
             lambda a, b, k=k: np.testing.assert_allclose(a[k], b, atol=1e-9), together, alone
         )
+
+
+def test_a_search_can_say_which_of_its_settings_vmap_maps_over():
+    axes = gpdm.Search(init=0, max_iter=None, tol=None, runs=None)
+    starts = gpdm.Search(init=np.arange(6).reshape(2, 3))
+    assert jax.vmap(lambda search: search.init.sum(), (axes,))(starts).tolist() == [3, 12]

@@ -70,7 +70,7 @@ def test_an_entry_serves_other_values_but_not_other_shapes_settings_code_or_proc
 ):
     assert len(entries()) == 1
     with monkeypatch.context() as patch:
-        patch.setattr(runtime, "_jitted", lambda *_: pytest.fail("traced again"))
+        patch.delattr(runtime, "_jitted")
         assert len(entries(divide, FOUR, ONE)) == 1
     assert len(entries(divide, ONE[:2], FOUR[:2])) == 2
     assert len(entries(divide, ONE, 2)) == 3 and len(entries(divide, ONE, 8)) == 4

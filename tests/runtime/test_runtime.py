@@ -204,3 +204,9 @@ def test_a_compiled_call_shows_progress_and_gives_way_to_ctrl_c(monkeypatch):
     signal.signal(signal.SIGINT, before)
     assert beats == [0, 0] and progress.abandoned()
     release.set()
+
+
+def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
+    unknown = {"xla_cpu_no_such_option": True, "xla_backend_optimization_level": "highest"}
+    monkeypatch.setattr(compiled, "QUICK_COMPILATION", compiled.QUICK_COMPILATION | unknown)
+    assert compiled.run(lambda a: 2 * a, np.float64(4)) == 8

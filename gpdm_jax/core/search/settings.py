@@ -92,7 +92,8 @@ class Search:
 
 def _flatten(search: Search) -> tuple[list, tuple]:
     values = [getattr(search, name) for name in TRACED]
-    if search.patience is None:
+    # Without `max_iter` these are no settings but, say, the `in_axes` of vmap.
+    if search.patience is None and search.max_iter is not None:
         values[TRACED.index("patience")] = USUAL_PATIENCE
     return values, tuple(getattr(search, name) for name in STATIC)
 
