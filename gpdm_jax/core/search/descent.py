@@ -23,6 +23,8 @@ from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, resolution, 
 HOPE = 0.5
 # An iterative descent is dropped if this many more steps like its last would not reach it.
 HORIZON = 50
+# Gains within this share of the best are those of identical units, which move as one.
+TIE = 1e-6
 # Up to this many groups, a CPU finds a unit's entry sooner by a sum than by its index.
 FEW_GROUPS = 8
 
@@ -241,17 +243,14 @@ def _best_exchanges(problem: Problem, rules: Rules, groups: Array, fit: _Refit) 
         spare = looked_up(fit.sizes, groups) > problem.weights
     else:
         spare = looked_up(problem.counts(groups, len(rules.used)), groups) > problem.floor
-    # One pass finds the best move of a unit that its group can spare, and the sum of all gains.
-    units, zero = _labels(groups), np.zeros((), gain.dtype)
-    loss, mover, total = lax.reduce(
-        (jnp.where(spare, -gain, 0), units, gain),
-        (zero, np.int32(-1), zero),
-        lambda one, other: (*_lower(one[:2], other[:2]), one[2] + other[2]),
-        (0,),
+    # One pass finds the best gain of a unit that its group can spare, and the sum of all gains.
+    single, zero = jnp.where(spare, gain, 0), np.zeros((), gain.dtype)
+    top, total = lax.reduce(
+        (single, gain), (zero, zero), lambda a, b: (lax.max(a[0], b[0]), a[1] + b[1]), (0,)
     )
-    alone = jnp.where(units == mover, destination, groups)
+    alone = jnp.where(single > (1 - TIE) * top, destination, groups)
     together = jnp.where((gain > 0) & all_filled, destination, alone)
-    return _Exchanges(together, alone, total, all_filled & (mover >= 0) & (total > -loss))
+    return _Exchanges(together, alone, total, all_filled & (top > 0) & (total > (1 + TIE) * top))
 
 
 def own_and_rival(costs: Array, groups: Array, open_groups: Array) -> tuple[Array, Array, Array]:
@@ -279,12 +278,6 @@ def looked_up(values: Array, groups: Array) -> Array:
 def chosen(condition: Array, one: Any, other: Any) -> Any:
     """The pytree ``one`` if the condition holds, and ``other`` if not."""
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), one, other)
-
-
-def _lower(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Of two pairs of a value and its position, that with the lower value, or else the earlier."""
-    first = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
-    return lax.select(first, one[0], other[0]), lax.select(first, one[1], other[1])
 
 
 def _labels(values: Array) -> Array:

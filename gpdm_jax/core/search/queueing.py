@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from gpdm_jax.core.search.descent import chosen
 
@@ -42,8 +41,8 @@ def queued_loop(
     structure = jax.tree.structure(start)
 
     def turn_with(arrays: list, state: Any) -> Any:
-        function = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arrays))
-        return jax.tree.unflatten(structure, function(*jax.tree.leaves(state)))
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, arrays, *jax.tree.leaves(state))
+        return jax.tree.unflatten(structure, leaves)
 
     @jax.custom_batching.custom_vmap
     def loop(arrays: list, state: Any) -> tuple[Any, Array]:
