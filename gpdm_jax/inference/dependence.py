@@ -4,15 +4,36 @@ import numpy as np
 
 from gpdm_jax.inference.homogeneity import demeaned, innovations
 
+# With gaps, this many pairs of units are compared at a time.
+MOST_PAIRS = 2**21
+# Standardised residuals that vary by less than this over a pair's periods are constant there.
+ROUNDING = 1e-12
+
 
 def pesaran_cd(resid: np.ndarray, mask: np.ndarray) -> float:
     """Pesaran's CD: the scaled sum of all pairs' correlations, for serially independent residuals.
 
-    With gaps, each unit is standardised over its own periods, and a pair counts by its overlap.
+    With gaps, a pair's correlation is that over the periods they share, and counts by their root.
     """
     values = _standardised(demeaned(resid, mask), mask)
-    counts = (mask & values.any(1, keepdims=True)).sum(0)
-    return _over_pairs(values) / float(np.sqrt(np.sum(counts * (counts - 1)) / 2))
+    N, T = values.shape
+    if mask.all():
+        varying = np.count_nonzero(values.any(1))
+        return _over_pairs(values) / float(np.sqrt(T * varying * (varying - 1) / 2))
+    seen, squares = mask.astype(float), values**2
+    total, pairs, size = 0.0, 0, max(MOST_PAIRS // N, 1)
+    for first in range(0, N, size):
+        own, later = slice(first, first + size), slice(first, N)
+        shared = np.maximum(seen[own] @ seen[later].T, 1)
+        sums, other_sums = values[own] @ seen[later].T, seen[own] @ values[later].T
+        products = values[own] @ values[later].T - sums * other_sums / shared
+        spread = squares[own] @ seen[later].T - sums**2 / shared
+        other_spread = seen[own] @ squares[later].T - other_sums**2 / shared
+        usable = np.triu((spread > ROUNDING) & (other_spread > ROUNDING), 1)
+        correlations = products[usable] / np.sqrt(spread[usable] * other_spread[usable])
+        total += np.sqrt(shared[usable]) @ correlations
+        pairs += len(correlations)
+    return float(total / np.sqrt(pairs))
 
 
 def robust_cd(resid: np.ndarray, mask: np.ndarray, signs: np.ndarray | None = None) -> float:

@@ -38,7 +38,9 @@ def errors_of(
         )
     if cov_type in AUTOMATIC:
         cov_type = (ways is None and method.clear_cov_type) or method.cov_types[0]
-    weighted = data.weights is not None and cov_type != "driscoll_kraay"
+    # A unit's weight has no bearing on a regression of its own.
+    pooled = "clustered" in method.cov_types or method.grouped
+    weighted = pooled and data.weights is not None and cov_type != "driscoll_kraay"
     if cov_type not in CLUSTERED and (clusters is not None or weighted):
         raise InputError(f'clusters= and weights= go with cov_type="clustered", not {cov_type!r}.')
     if bandwidth is not None and cov_type not in KERNELS:

@@ -150,6 +150,7 @@ class Model:
         settings = method.typed(own)
         data = method.prepare(self._input, candidates_of(method, settings).largest)
         check_outcome(data)
+        data = specification.with_note_on_time_effects(method, data, given)
         if self._weights is not None:
             data = specification.weighted(method, data, self._weights)
         candidates = candidates_of(method, method.typed(method.resolved(data, settings)))

@@ -46,6 +46,12 @@ def with_effects(method: Method, data: Dataset, given: dict[str, Any]) -> dict[s
             warnings.warn(message, GpdmWarning, stacklevel=5)
     if data.absorbs_units and not method.absorbs(method.typed(method.defaults))[0]:
         given["entity_effects"] = True
+    if data.absorbs_periods and given.get("time_effects") is False:
+        message = (
+            "time_effects=False has no effect, since the formula lists the period as an effect."
+            " Take it out of the formula to fit without time effects."
+        )
+        warnings.warn(message, GpdmWarning, stacklevel=5)
     if data.absorbs_periods and not given.get("time_effects"):
         # Where nothing else differs by group, the groups' own paths stay. They hold the common one.
         differing = data.terms and given.get("heterogeneous_beta", True) not in (False, [], ())
@@ -62,6 +68,18 @@ def with_effects(method: Method, data: Dataset, given: dict[str, Any]) -> dict[s
                 f"{method.name} has no setting {name!r}: {effects}. These have: {able}."
             )
     return given
+
+
+def with_note_on_time_effects(method: Method, data: Dataset, given: dict[str, Any]) -> Dataset:
+    """The data with a note, if the model adds time effects to a formula that lists its effects."""
+    lists_effects = data.absorbs_units or data.absorbed is not None
+    by_default = "time_effects" not in given and method.defaults.get("time_effects")
+    if not (lists_effects and by_default) or data.absorbs_periods:
+        return data
+    return data.noted(
+        "The model has time effects as well as those that the formula lists. To leave them out, set"
+        " time_effects=False."
+    )
 
 
 def weighted(method: Method, data: Dataset, value: Any) -> Dataset:

@@ -48,7 +48,14 @@ def misplaced(method: Method, estimate: Estimate) -> float:
     found = np.zeros(len(units))
     found[near] = chances(own, mask, leverage[fit.groups[units]], near, gaps)
     share = np.average(found, weights=None if weights is None else weights[::stride])
-    squared = max(min(scipy.special.ndtri(share), 0) ** 2 - OPTIMISM, 0)
+    return _without_optimism(float(share))
+
+
+def _without_optimism(share: float) -> float:
+    """A share of misplaced units, corrected for the search. It rises with the share."""
+    squared = min(scipy.special.ndtri(share), 0) ** 2
+    # Near one half there is little left to take off, so the line bends smoothly into zero.
+    squared = squared - OPTIMISM if squared > 2 * OPTIMISM else squared**2 / (4 * OPTIMISM)
     return float(max(scipy.special.ndtr(-np.sqrt(squared)), share))
 
 

@@ -97,7 +97,8 @@ def slope_homogeneity(
     if not serial:
         delta = homogeneity.dispersion(net[0], x, mask)
         p_value = float(scipy.special.ndtr(-delta))
-        return SpecificationTest(delta, p_value, hypothesis, "Pesaran-Yamagata delta")
+        remark = "The p-value is one-sided."
+        return SpecificationTest(delta, p_value, hypothesis, "Pesaran-Yamagata delta", remark)
     basis = np.linalg.qr(x.reshape(len(x), -1).T)[0]
 
     def residuals(values: np.ndarray) -> np.ndarray:

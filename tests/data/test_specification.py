@@ -87,7 +87,8 @@ def test_fixests_instruments_equal_the_list(frame, effects):
         ("y ~ x | sector*year", "joined by"),
         ("y ~ x | sector[year]", "Slopes go before"),
         ("y ~ x | firm^year", "a level for every row"),
-        ("y ~ w + x | x ~ z", "its own instrument"),
+        ("y ~ w | x ~ z + x", "its own instrument"),
+        ("y ~ w*x | x ~ z", "its own instrument"),
     ],
 )
 def test_a_malformed_specification_is_refused(frame, formula, message):

@@ -100,9 +100,13 @@ def parse(formula: str, frame: pd.DataFrame) -> Formula:
     if len(rest) < 2:
         return Formula(outcome, side_of(right, frame), effects, None, _has_one(right))
     exogenous = "" if right == "1" else f"{right} + "
-    regressors, instruments = (side_of(exogenous + part, frame) for part in rest[-2:])
-    twice = {f.label for f in side_of(rest[-2], frame).factors.values()}
-    if twice <= {factor.label for factor in instruments.factors.values()}:
+    regressors = side_of(exogenous + rest[-2], frame)
+    # A term that is listed among the exogenous ones too is instrumented all the same.
+    endogenous = {_factors_in(term, frame) for term in _summands(rest[-2])} - {frozenset()}
+    included = [term for term in _summands(exogenous) if _factors_in(term, frame) not in endogenous]
+    instruments = side_of(" + ".join([*included, rest[-1]]), frame)
+    twice = any(_factors_in(term, frame) in endogenous for term in _summands(rest[-1]))
+    if twice or _factors_in(rest[-2], frame) <= _factors_in(instruments.text, frame):
         raise InputError(
             f"In {formula!r}, {rest[-2]!r} would be its own instrument. Write an endogenous"
             " regressor once, between the last '|' and '~'."
@@ -131,6 +135,20 @@ def side_of(text: str, frame: pd.DataFrame) -> Side:
             )
         code.append(word)
     return Side(text, " ".join(code), factors)
+
+
+def _summands(text: str) -> list[str]:
+    """The parts of a side between its outermost plus signs."""
+    cuts = [
+        token.source_start for token, depth in _tokens(text) if token.token == "+" and not depth
+    ]
+    bounds = zip([-1, *cuts], [*cuts, len(text)], strict=True)
+    parts = [text[start + 1 : end].strip() for start, end in bounds]
+    return [part for part in parts if part]
+
+
+def _factors_in(text: str, frame: pd.DataFrame) -> frozenset[str]:
+    return frozenset(factor.label for factor in side_of(text, frame).factors.values())
 
 
 def _factor(token: Any, frame: pd.DataFrame, levels: bool = False) -> Expression:
