@@ -194,7 +194,8 @@ class InteractiveFixedEffects(Model, arguments=takes.BaiArguments):
             exog,
             R=R,
             entity_effects=entity_effects,
-            time_effects=time_effects,
+            # False is the default here, and so does not contradict a formula that lists the period.
+            time_effects=None if time_effects is False else time_effects,
             bias_correction=bias_correction,
             bias_lags=bias_lags,
             **settings,

@@ -46,6 +46,8 @@ def test_time_effects_that_the_formula_lists_are_not_kept_in_silence():
     with pytest.warns(gpdm.GpdmWarning, match="time_effects=False has no effect"):
         result = fit("y ~ w | unit + time", time_effects=False)
     assert result.ssr == pytest.approx(fit("y ~ w | unit + time").ssr)
+    for kind in (gpdm.InteractiveFixedEffects, gpdm.PAGFL):  # Their default warns of nothing.
+        kind.from_formula("y ~ w | unit + time", FRAME, INDEX)
 
 
 def test_a_units_weight_changes_nothing_in_its_own_regression():
