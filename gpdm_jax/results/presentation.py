@@ -245,6 +245,7 @@ def _facts(r: Presentation) -> dict[str, str]:
     if clusters is not None and clusters.max() + 1 < r.N:
         facts["Clusters"] = clusters.max() + 1
     if search.n_starts:
-        facts["Search"] = f"{search.n_starts:,} starts, {search.n_best} agree (no proof)"
+        facts["Search"] = f"{search.n_starts:,} starts, {search.n_best} agree"
+        facts["Optimum"] = "not proven"
     facts["Converged"] = "yes" if r.converged else "NO"
     return {name: number(v) if isinstance(v, float) else str(v) for name, v in facts.items()}
