@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def collection_paused() -> Iterator[None]:
-    """No collection within. It would take a fifth of the time of importing or tracing."""
+    """Run a block without garbage collection, which slows importing and tracing."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -118,7 +118,8 @@ def _common_time_problem(
 def _less_path(grams: Array, products: Array) -> Array:
     """Z′Z (C, C, ...) with a path taken from the outcome, given the (C, ...) products with it.
 
-    It mends X′y above the diagonal, which is all that the gain of a move reads of the outcome.
+    Only the first row's y′X is made right. A move's gain does not depend on y′y, and reads nothing
+    below the diagonal.
     """
     first = np.eye(len(grams), 1, dtype=grams.dtype)[..., None]
     return grams - first * products[None]

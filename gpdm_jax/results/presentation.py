@@ -246,6 +246,8 @@ def _facts(r: Presentation) -> dict[str, str]:
         facts["Clusters"] = clusters.max() + 1
     if search.n_starts:
         facts["Search"] = f"{search.n_starts:,} starts, {search.n_best} agree"
-        facts["Optimum"] = "not proven"
+        # With one group no unit has a rival group, so there is no partition to doubt.
+        if not r._method.grouped or np.isfinite(r.pure_fit.margin).any():
+            facts["Optimum"] = "not proven"
     facts["Converged"] = "yes" if r.converged else "NO"
     return {name: number(v) if isinstance(v, float) else str(v) for name, v in facts.items()}

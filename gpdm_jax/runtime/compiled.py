@@ -230,7 +230,7 @@ def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
 
 
 def _import_statistics() -> None:
-    """Every fit ends in SciPy's distributions. A core is idle early in a compilation."""
+    """Import what the statistics after a fit will need, while the compiler leaves a core idle."""
     importlib.import_module("scipy.special")
 
 

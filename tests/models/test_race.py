@@ -68,3 +68,10 @@ def test_the_race_chooses_as_the_full_searches_do_on_real_panels(shared, name):
     )
     raced, unraced = model.fit("clustered"), model.fit("clustered", runs=10)
     assert (raced.G, raced.ssr) == (unraced.G, unraced.ssr)
+
+
+def test_the_summary_doubts_the_optimum_only_where_there_are_groups_to_find(model):
+    assert "not proven" in str(model.fit().summary())
+    pooled = gpdm.simulate.grouped_panel(120, 30, 1, 1)
+    result = gpdm.GroupedFixedEffects(pooled.y, pooled.x, range(1, 7)).fit()
+    assert result.G == 1 and "not proven" not in str(result.summary())

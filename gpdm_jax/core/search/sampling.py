@@ -23,7 +23,7 @@ OnSample = Callable[[Array, Array], Problem]
 
 LEAST_SAMPLE = 1024
 UNITS_A_GROUP = 128
-# This share of the number of starts goes on to the whole panel.
+# The sample's best partitions go on to the whole panel: this many for each of `Search.starts`.
 FINALISTS = 0.25
 # One that is worse than the best by this share would only creep, so the best takes its place.
 HOPELESS = 0.05
