@@ -15,16 +15,21 @@ _PARENTS = {
     ),
     "estimators.fused": "estimators.fuse_time estimators.pagfl",
     "estimators.quantile": "estimators.grouped_quantile",
+    "inference": "models.hypotheses",
     "methods": "models.estimate models.method models.options",
     "results": (
-        "models.diagnosis models.explain models.hypotheses models.prediction models.presentation"
+        "models.diagnosis models.explain models.prediction models.presentation"
         " models.resampling models.results models.storage models.tables"
     ),
     "runtime": "models.cache models.progress",
 }
 MOVED = {
     old: f"{new}.{old.partition('.')[2]}" for new, olds in _PARENTS.items() for old in olds.split()
-} | {"models.methods": "methods", "models.runtime": "runtime.compiled"}
+} | {
+    "models.methods": "methods",
+    "models.runtime": "runtime.compiled",
+    "results.fitted": "results.storage",
+}
 
 
 class _Redirect:

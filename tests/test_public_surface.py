@@ -13,6 +13,7 @@ import gpdm_jax as gpdm
 from gpdm_jax import cli
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.methods.options import Options
+from gpdm_jax.models import Description
 
 MODULES = (
     "gpdm",
@@ -41,7 +42,7 @@ def surface():
         module = gpdm if path == "gpdm" else getattr(gpdm, path.partition(".")[2])
         for name in module.__all__:
             value = getattr(module, name)
-            opaque = inspect.ismodule(value) or value in (gpdm.Results, gpdm.Status)
+            opaque = inspect.ismodule(value) or value in (gpdm.Results, gpdm.Status, Description)
             yield f"{path}.{name}{'' if opaque else signature(inspect.unwrap(value))}"
     for kind in (gpdm.Model, gpdm.Results, gpdm.models.Method):
         for name, member in inspect.getmembers(kind):
@@ -50,6 +51,7 @@ def surface():
                     signature(member) if inspect.isroutine(member) and callable(member) else ""
                 )
                 yield f"{kind.__name__}.{name}{arguments}"
+    yield f"Description.of{signature(Description.of)}"
     yield f"options{signature(Options)}"
     yield from (f"Status.{bit.name} = {bit.value}" for bit in gpdm.Status)
     for name, method in METHODS.items():

@@ -4,6 +4,7 @@ Small algebra is done sooner by NumPy than XLA could compile it. So it is writte
 namespace ``xp`` of its input: NumPy for the classes, and JAX under ``jit``.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,9 +28,10 @@ def segment_sum(values: Any, codes: Any, count: int) -> Any:
     """The sums of the rows of ``values`` that share each of ``count`` codes."""
     if namespace(values, codes) is jnp:
         return jax.ops.segment_sum(values, codes, count)
-    totals = np.zeros((count, *values.shape[1:]), values.dtype)
-    np.add.at(totals, codes, values)
-    return totals
+    width = math.prod(values.shape[1:])
+    places = codes[:, None].astype(np.intp) * width + np.arange(width)
+    totals = np.bincount(places.ravel(), values.ravel(), count * width)
+    return totals.reshape(count, *values.shape[1:]).astype(values.dtype, copy=False)
 
 
 def map_rows(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -5,15 +5,17 @@ Given the centre, each unit solves (β − β̂ᵢ)′Qᵢ(β − β̂ᵢ) + w�
 eigenbasis, with exact zeros. What remains is smooth and convex in the centre alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from gpdm_jax.core.fit import ascending
-from gpdm_jax.core.implicit import precision_goal
+from gpdm_jax.core.implicit import fixed_point, precision_goal
 from gpdm_jax.core.linalg import diagonal, divide, matvec, negligible, norm, pick, solve
+from gpdm_jax.core.search import Search
 from gpdm_jax.core.search.floor import floor_of, with_floor
 from gpdm_jax.core.unit_losses import Units, informative
 from gpdm_jax.exceptions import InputError
@@ -188,3 +190,74 @@ def penalised(
     distances = norm(slopes[None] - blocks.centres[..., None], 1)
     penalty = kappa * jnp.prod(jnp.where(used[:, None], distances, 1), 0)
     return slopes.T, jnp.sum(units.weights * (loss + penalty)) / units.weights.sum()
+
+
+class Shared(NamedTuple):
+    """Parameters beside the slopes, which are refitted after each sweep.
+
+    Attributes:
+        value: Their value.
+        units: The units' losses at a value.
+        refit: A better value, from a value and the units' slopes (N, K).
+    """
+
+    value: Array
+    units: Partial
+    refit: Partial
+
+
+class Solution(NamedTuple):
+    """The groups, and what `penalised` gives there; with the last value of anything `Shared`."""
+
+    groups: Array
+    b: Array
+    centres: Array
+    kappa: Array
+    objective: Array
+    converged: Array
+    shared: Array | None
+
+
+def minimised(
+    units: Units,
+    centres: Array,
+    groups: Array,
+    used: Array,
+    kappa: Array | float | None,
+    search: Search | None,
+    shared: Shared | None = None,
+) -> Solution:
+    """The C-Lasso from a start in which every unit is fused to its group's centre.
+
+    The default ``kappa`` keeps that start's groups. Without a ``search``, which gives the limits
+    of the sweeps, the start is taken for the solution.
+    """
+    blocks, fusing = fused_start(units, centres, groups, used)
+    penalty = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, fusing.dtype)
+    value, converged = shared and shared.value, jnp.ones((), bool)
+    if search is not None:
+        yardstick = jax.lax.stop_gradient(units)
+
+        def has_settled(old: tuple, new: tuple) -> Array:
+            return settled(old[0], new[0], yardstick)
+
+        data = (units if shared is None else shared, penalty, used)
+        start = (blocks, value)
+        (blocks, value), converged = fixed_point(_round, start, data, has_settled, search.max_iter)
+        units = units if shared is None else shared.units(value)
+        if kappa is not None:
+            groups = classify(blocks, units, used, search.min_group_size)
+    b, objective = penalised(blocks, units, groups, penalty, used)
+    return Solution(groups, b, blocks.centres, penalty, objective, converged, value)
+
+
+def _round(point: tuple[Blocks, Any], data: tuple) -> tuple[Blocks, Any]:
+    """One sweep of the blocks, and then a refit of anything that the units share."""
+    blocks, value = point
+    losses, kappa, used = data
+    if value is None:
+        return sweep(blocks, losses, kappa, used), None
+    units = losses.units(value)
+    blocks = sweep(blocks, units, kappa, used)
+    b = penalised(blocks, units, classify(blocks, units, used), kappa, used)[0]
+    return blocks, losses.refit(value, b)

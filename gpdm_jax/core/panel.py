@@ -191,14 +191,6 @@ def cells_of(panel: Panel, absorbed: Array | None = None, xp: Any = jnp) -> Cell
     return Cells(z, mask, weights, absorbed)
 
 
-def refuse_row_weights(panel: Panel, model: str) -> None:
-    """Refuse a weight for each cell, in a model that has no use for one."""
-    if panel.row_weights is not None:
-        raise InputError(
-            f"{model} takes weights of shape (N,) only. For one in each cell use bonhomme_manresa."
-        )
-
-
 def membership(groups: Array, G: int, weights: Array) -> Array:
     """Each unit's weight in its group's row and zeros elsewhere, shape (G, N)."""
     xp = namespace(groups, weights)

@@ -19,7 +19,6 @@ from gpdm_jax.core.linalg import diagonal, divide
 from gpdm_jax.core.moments import least_squares, residuals, unit_effects, unit_grams
 from gpdm_jax.core.panel import Cells, Panel, membership
 from gpdm_jax.core.specification import Solution, Specification, linear_fit, net_of_shared
-from gpdm_jax.exceptions import InputError
 
 # How often the groups are found, each time net of what the last ones share.
 PASSES = 2
@@ -151,11 +150,6 @@ def within_of(
     instruments = panel.instruments if instruments is None else instruments
     if instruments is None:
         return Within(raw.demeaned(), raw.observed)
-    if panel.row_weights is not None or raw.absorbed is not None:
-        raise InputError(
-            "GMM on first differences takes no row weights or absorbed effects, since a difference"
-            " spans two rows. Use bonhomme_manresa, whose 2SLS takes both."
-        )
     ends = gmm.has_predecessor(raw, times)
     z = jnp.where(ends[..., None] > 0, gmm.checked(instruments, raw), 0)
     return Within(raw.demeaned(), ends, z)

@@ -6,6 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpdm_jax.core.projection import (
+    CONSTANT,
+    Dummies,
+    Projection,
+    absorbed_dummies,
+    demeaned,
+    period_dummies,
+)
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 
@@ -64,7 +72,6 @@ def check_variation(
     values, names = (data.x, data.terms) if values is None else (values, names)
     if not names:
         return
-    mask = None if data.mask.all() else data.mask.astype(float)
     values = np.ascontiguousarray(np.moveaxis(values, 2, 0))
     level = _squares(values)
     for name, series, size in zip(names, values, level, strict=True):
@@ -73,9 +80,13 @@ def check_variation(
                 "is zero in every row. Drop it" if not series.any() else "is extreme. Rescale it"
             )
             raise InputError(f"{name!r} {fault}.")
+
     if unit_effects or time_effects:
-        values = _demeaned(values, mask, (1, 2))
+        values = (values - values.sum((1, 2), keepdims=True) / data.nobs) * data.mask
     floor = ROUNDING * level + COLLINEAR * _squares(values)
+
+    def net_of(dummies: Dummies, own: Sequence[np.ndarray] = ()) -> np.ndarray:
+        return Projection(data.mask, own, [dummies]).residuals(np.asarray(values))
 
     def refuse(rest: np.ndarray, reason: str) -> np.ndarray:
         if (gone := _squares(rest) <= floor).any():
@@ -85,24 +96,24 @@ def check_variation(
     rest = refuse(values, "is constant, so the model's effects absorb it. Drop it.")
     if unit_effects:
         rest = refuse(
-            _demeaned(values, mask, 2),
+            demeaned(values, data.mask),
             "does not vary within units, so the unit effects absorb it. Drop it, or use a model"
             " without unit effects.",
         )
     if time_effects:
-        by_period = refuse(
-            _demeaned(values, mask, 1),
+        periods = period_dummies(data.shape[1])
+        rest = refuse(
+            net_of(periods),
             "is the same for all units in each period, so the time effects absorb it. Drop it.",
         )
-        rest = two_way(rest, mask) if unit_effects else by_period
-        refuse(
-            rest,
+    if time_effects and unit_effects:
+        rest = refuse(
+            net_of(periods, [CONSTANT]),
             "is a unit's value plus a period's (as age is), so the effects absorb it. Drop it.",
         )
-    for f, effect in enumerate(data.absorbed_names):
-        assert data.absorbed is not None
+    for effect, dummies in zip(data.absorbed_names, absorbed_dummies(data.absorbed), strict=True):
         refuse(
-            _within_levels(values, data.mask, data.absorbed[..., f]),
+            net_of(dummies),
             f"does not vary within the levels of {effect!r}, so that effect absorbs it. Drop it.",
         )
     _check_rank(rest.reshape(len(names), -1), names, terms)
@@ -123,39 +134,8 @@ def _as_written(names: Sequence[str], terms: Sequence[str], gone: np.ndarray, re
     return f"Part of {term!r} {reason}"
 
 
-def _within_levels(values: np.ndarray, mask: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    seen = codes[mask]
-    counts = np.maximum(np.bincount(seen), 1)
-    means = np.array([np.bincount(seen, series[mask]) / counts for series in values])
-    return (values - means[:, codes]) * mask
-
-
 def _squares(values: np.ndarray) -> np.ndarray:
     return np.einsum("cnt,cnt->c", values, values)
-
-
-def _demeaned(values: np.ndarray, mask: np.ndarray | None, axis: int | tuple) -> np.ndarray:
-    if mask is None:
-        return values - values.mean(axis, keepdims=True)
-    counts = np.maximum(mask[None].sum(axis, keepdims=True), 1)
-    return (values - values.sum(axis, keepdims=True) / counts) * mask
-
-
-def two_way(values: np.ndarray, mass: np.ndarray | None) -> np.ndarray:
-    """(C, N, T) values less unit and period effects, fitted with (N, T) weights on the cells."""
-    if mass is None:
-        return _demeaned(_demeaned(values, None, 2), None, 1)
-    if mass.shape[0] < mass.shape[1]:
-        # The shorter side is the one solved for.
-        return two_way(values.swapaxes(1, 2), mass.T).swapaxes(1, 2)
-    shares = mass / mass.sum(1, keepdims=True)
-
-    def within(values: np.ndarray) -> np.ndarray:
-        return (values - np.sum(values * shares, 2, keepdims=True)) * (mass > 0)
-
-    values, normal = within(values), np.diag(mass.sum(0)) - mass.T @ shares
-    effects = np.linalg.lstsq(normal, np.sum(values * mass, 1).T, rcond=None)[0].T
-    return values - within(effects[:, None])
 
 
 def _check_rank(columns: np.ndarray, names: Sequence[str], terms: Sequence[str]) -> None:

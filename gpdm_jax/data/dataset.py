@@ -23,13 +23,17 @@ class Rows(NamedTuple):
 
 
 class Source(NamedTuple):
-    """The formula and the columns that it was evaluated on, for use with new rows."""
+    """The formula and the columns that it was evaluated on, for use with new rows.
+
+    ``instruments`` are those that were given beside the formula.
+    """
 
     formula: str
     table: pd.DataFrame
     index: tuple[Hashable, Hashable] | None  # type: ignore[assignment]
     n_periods: int | None
     trusted: bool = True
+    instruments: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class Dataset:
         row_weights: A weight for each cell, shape (N, T); zero where unobserved. Or None.
         instrumented: Which cells have all instruments, shape (N, T); None if every row has.
         offset: A Poisson model's offset, shape (N, T); or None.
+        weights_name: The column that ``row_weights`` came from, if they were given by name.
     """
 
     y: np.ndarray
@@ -93,6 +98,7 @@ class Dataset:
     row_weights: np.ndarray | None = None
     instrumented: np.ndarray | None = None
     offset: np.ndarray | None = None
+    weights_name: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"frame": None, "_panels": {}}

@@ -127,8 +127,8 @@ def from_formula(
     parsed, grid = parse(formula, frame), grid_of(*labels)
     variables = Variables(frame, grid)
     rows, outcome, regressors = designs(parsed, variables)
-    side = _instrument_side(instruments, parsed, frame)
-    extra = [] if side is None else [_instruments(side, variables, rows)]
+    side = instrument_side(instruments, parsed, frame)
+    extra = [] if side is None else [instrument_design(side, variables, rows)]
     dataset = _spread(grid, frame, rows, outcome, regressors, *extra)
     if parsed.effects:
         columns = [] if n_periods is not None else [label.name for label in labels]
@@ -138,9 +138,11 @@ def from_formula(
         warnings.warn(note, GpdmWarning, stacklevel=3)
         dataset = dataset.noted(note)
     index = None if index is None else tuple(np.array(index, object))
-    names = [*(index or ()), *columns_in(*parsed.expressions())]
+    expressions = [*parsed.expressions(), *(side.factors.values() if side else ())]
+    names = [*(index or ()), *columns_in(*expressions)]
     used = dict.fromkeys(found for name in names if (found := find_name(frame, name)) in frame)
-    source = Source(formula, frame[list(used)], index, n_periods)
+    listed = None if instruments is None else tuple(np.atleast_1d(np.array(instruments, object)))
+    source = Source(formula, frame[list(used)], index, n_periods, instruments=listed)
     return replace(dataset, intercept=parsed.intercept, source=source, frame=frame.copy(deep=False))
 
 
@@ -214,7 +216,8 @@ def _emptied(variables: Variables) -> str:
     )
 
 
-def _instrument_side(names: Any, formula: Formula, frame: pd.DataFrame) -> Side | None:
+def instrument_side(names: Any, formula: Formula, frame: pd.DataFrame) -> Side | None:
+    """The instruments, from their ``names`` or else from the formula."""
     if names is None:
         return formula.instruments
     if formula.instruments is not None:
@@ -226,7 +229,8 @@ def _instrument_side(names: Any, formula: Formula, frame: pd.DataFrame) -> Side 
     return side_of(" + ".join(quoted), frame)
 
 
-def _instruments(side: Side, variables: Variables, rows: np.ndarray) -> Design:
+def instrument_design(side: Side, variables: Variables, rows: np.ndarray) -> Design:
+    """The instruments on some rows; NaN in a row that lacks one."""
     whole = complete(variables, [side]).iloc[rows].all(axis=1).to_numpy()
     if not whole.any():
         raise InputError("No complete row has all of the instruments.")

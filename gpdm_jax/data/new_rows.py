@@ -15,7 +15,7 @@ from gpdm_jax.data.formula.parsing import Effect, Side, columns_in, parse
 from gpdm_jax.data.formula.variables import Variables
 from gpdm_jax.data.frames import as_pandas, column_named, find_name, index_columns
 from gpdm_jax.data.grid import grid_of
-from gpdm_jax.data.inputs import Designs, cube, designs, numbers
+from gpdm_jax.data.inputs import Designs, cube, designs, instrument_design, instrument_side, numbers
 from gpdm_jax.exceptions import InputError, listing
 
 
@@ -23,7 +23,8 @@ class NewRows(NamedTuple):
     """Labels of n rows, their regressors (n, K) and outcome (n,); NaN where a row lacks them.
 
     ``absorbed`` (n, F) holds their codes in the fit's further effects, if it has any: −1 for a
-    level that is missing, or that the fit did not have.
+    level that is missing, or that the fit did not have. ``instruments`` (n, Q) come with an
+    outcome, if the table has their columns.
     """
 
     index: pd.Index
@@ -32,6 +33,7 @@ class NewRows(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     absorbed: np.ndarray | None = None
+    instruments: np.ndarray | None = None
 
 
 def new_arrays(data: Dataset, x: Any, y: Any = None) -> NewRows:
@@ -82,7 +84,8 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
         for now, before in zip(labels, old_labels, strict=True)
     )
     # Only lags need a grid. Without them a cell may come several times, as scenarios do.
-    grid = grid_of(unit, period) if formula.has_shifts() else old_grid
+    may_lag = formula.has_shifts() or (with_outcome and source.instruments)
+    grid = grid_of(unit, period) if may_lag else old_grid
     outcomes = columns_in(*formula.outcome.factors.values())
 
     def column(name: Hashable) -> pd.Series:
@@ -130,7 +133,12 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
         if with_outcome
         else np.full(len(frame), np.nan)
     )
-    return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y, absorbed)
+    z, side = None, instrument_side(source.instruments, formula, source.table)
+    if with_outcome and side is not None:
+        needed = columns_in(*side.factors.values())
+        if all(find_name(frame, name) is not None for name in needed):
+            z = matrix(side, instrument_design(side, fitted, sides.rows))
+    return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y, absorbed, z)
 
 
 def _joined(now: pd.Series, past: pd.Series, history: np.ndarray) -> pd.Series:
@@ -168,4 +176,9 @@ def _check_unchanged(data: Dataset, again: Designs) -> None:
 
 def is_plain(source: Source) -> bool:
     """Whether a saved formula holds only variables, arithmetic and well-known transforms."""
-    return trust.is_plain(source.formula, source.table)
+    try:
+        formula = parse(source.formula, source.table)
+        side = instrument_side(source.instruments, formula, source.table)
+        return trust.are_plain([*formula.expressions(), *(side.factors.values() if side else ())])
+    except (InputError, RecursionError, UnicodeError):
+        return False

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.fit import (
     Status,
     also_by_group,
@@ -28,7 +29,7 @@ from gpdm_jax.core.group_effects import centred, group_effects_problem
 from gpdm_jax.core.implicit import fixed_point, precision_goal
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.core.linear_search import find_groups
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_row_weights
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Search
 from gpdm_jax.core.search.descent import own_and_rival
 from gpdm_jax.core.specification import Specification
@@ -82,7 +83,7 @@ def soft_bonhomme_manresa(
     """
     search, common = search or Search(), not heterogeneous_beta
     cells = cells_of(panel)
-    refuse_row_weights(panel, "soft_bonhomme_manresa")
+    check_panel("soft_bonhomme_manresa", panel)
     N, dtype = cells.shape[0], cells.z.dtype
     near_zero = centred(cells, entity_effects)
     spec = Specification(common, entity_effects, "group")

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core import classo
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.fit import (
     LinearFit,
     also_by_group,
@@ -26,7 +27,6 @@ from gpdm_jax.core.fit import (
     status_of,
     tuning_status,
 )
-from gpdm_jax.core.implicit import fixed_point
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.linear_search import find_groups
@@ -96,6 +96,7 @@ def su_shi_phillips(
         search: Settings of the search.
     """
     search, raw = search_with(search, min_group_size), cells_of(panel, absorbed)
+    check_panel("su_shi_phillips", panel, absorbed, instruments)
     spec = specification_of(raw, heterogeneous_beta, True, time_effects)
     whole, debias = within_of(raw, panel, instruments, times), wants_jackknife(bias_correction)
     (N, _, K), plain, used = raw.shape, is_plain(raw, spec), groups_in_use(G, active)
@@ -121,18 +122,13 @@ def su_shi_phillips(
     centres = slopes_from(totals, common=False)[0].T
     if groups is None:
         centres, start = classo.in_order(centres, start, used)
-    blocks, fusing = classo.fused_start(units, centres, start, used)
     given = kappa is not None
-    kappa = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, gram.dtype)
-    done, found = partition.converged, start
-    if groups is None and (given or plain):
-        blocks, settled = _minimise(blocks, (units, kappa, used), search.max_iter)
-        done = done & settled
-        if given:
-            found = classo.classify(blocks, units, used, search.min_group_size)
-    b, objective = classo.penalised(blocks, units, found, kappa, used)
+    sweeps = search if groups is None and (given or plain) else None
+    found, b, centres, kappa, objective, settled, _ = classo.minimised(
+        units, centres, start, used, kappa, sweeps
+    )
 
-    members, centres = membership(found, G, raw.weights), blocks.centres
+    members, done = membership(found, G, raw.weights), partition.converged & settled
     if plain:
         own = within.members(raw, found, G, debias)
     else:
@@ -176,14 +172,3 @@ def _on_unit_losses(
         problem, G, key, search, groups=groups, active=active, on_sample=on_sample
     )
     return found.rescaled(size)
-
-
-def _sweep(blocks: classo.Blocks, data: tuple) -> classo.Blocks:
-    return classo.sweep(blocks, *data)
-
-
-def _minimise(
-    blocks: classo.Blocks, data: tuple, max_iter: Array | int
-) -> tuple[classo.Blocks, Array]:
-    settled = partial(classo.settled, units=jax.lax.stop_gradient(data[0]))
-    return fixed_point(_sweep, blocks, data, settled, max_iter)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.fit import Fit, no_search, pytree, status_of
 from gpdm_jax.core.moments import residuals, slopes_from, unit_effects, unit_grams
 from gpdm_jax.core.panel import Panel, cells_of
@@ -29,6 +30,7 @@ class UnitSlopesFit(Fit):
 def unit_slopes(panel: Panel, *, key: Array | None = None) -> UnitSlopesFit:
     """Regress each unit's outcome on its regressors and a constant. The key is not used."""
     raw = cells_of(panel)
+    check_panel("unit_slopes", panel)
     cells = raw.demeaned()
     N = cells.shape[0]
     beta, identified = (a.T for a in slopes_from(unit_grams(cells.z), common=False))

@@ -12,6 +12,7 @@ from gpdm_jax.core.devices import batched, resolve
 from gpdm_jax.core.fit import Fit, Status
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.exceptions import InputError
+from gpdm_jax.inference.draws import quantiles, standard_errors
 from gpdm_jax.inference.matching import matched
 from gpdm_jax.inference.resampling import resample
 
@@ -154,7 +155,7 @@ def bootstrap(
         estimator, panel, base, indices.reshape(-1, size), key, clusters, total, devices
     )
     runs = jax.tree.map(lambda a: a[:n_boot], runs)
-    errors = {name: jnp.nanstd(draws, 0, ddof=1) for name, draws in runs.draws.items()}
+    errors = {name: standard_errors(draws) for name, draws in runs.draws.items()}
     draws, std_errors = runs.draws["beta"], errors.pop("beta")
     tails = jnp.array([(1 - level) / 2, (1 + level) / 2], draws.dtype)
     reach = jax.scipy.special.ndtri(tails).reshape(2, *[1] * std_errors.ndim) * std_errors[None]
@@ -165,7 +166,7 @@ def bootstrap(
         draws=draws,
         std_errors=std_errors,
         normal_interval=base.beta[None] + reach,
-        percentile_interval=jnp.nanquantile(draws, tails, axis=0),
+        percentile_interval=quantiles(draws, tails),
         effect_errors=errors,
         membership=hits.sum(0) / good.sum(),
         status=runs.status,

@@ -1,7 +1,7 @@
 """Sandwich covariances of the slopes, taking the groups as known."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,10 @@ from gpdm_jax.core.fit import Fit
 from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul
 from gpdm_jax.core.moments import Common, common_of, shared_terms, tied_positions, ties
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.inference.clusters import (
-    CLUSTERED,
-    check_cov_type,
-    cluster_counts,
-    cluster_products,
-    multiway_products,
-)
-from gpdm_jax.inference.criteria import parameter_count
-from gpdm_jax.inference.leverage import corrected
+from gpdm_jax.exceptions import check_choice
+from gpdm_jax.inference.clusters import CLUSTERED, Clusters, bartlett, check_cov_type
+from gpdm_jax.inference.criteria import parameter_count, slope_count
+from gpdm_jax.inference.leverage import moment_cr2
 
 COV_TYPES = ("clustered", "robust", "unadjusted", "kernel", "cr2", "driscoll_kraay")
 UNIT_COV_TYPES = ("unadjusted", "robust", "kernel")
@@ -47,7 +41,7 @@ class Covariance(NamedTuple):
         return jnp.where(self.dof > 0, jnp.sqrt(jnp.maximum(variances, 0)), jnp.nan)
 
 
-class _Design(NamedTuple):
+class Design(NamedTuple):
     """The regression behind the errors, with rows times the roots of their weights.
 
     Attributes:
@@ -80,13 +74,16 @@ class _Design(NamedTuple):
             *values.shape[:-1], len(self.bread) * values.shape[-1]
         )
 
-    def influence(self) -> Array:
-        """Each unit's influence on the free slopes, shape (N, B·P)."""
+    def influence(self, by_cell: bool = False) -> Array:
+        """Each unit's influence on the free slopes (N, B·P), or each cell's (N, T, B·P)."""
+        if by_cell:
+            return self.placed(matmul(self.x * self.resid[..., None], self.bread[self.block]))
         scores = einsum("ntp,nt->np", self.x, self.resid)
         return self.placed(einsum("np,npq->nq", scores, self.bread[self.block]))
 
 
-def _design(fit: Fit, cells: Cells, common: Common) -> _Design:
+def design_of(fit: Fit, cells: Cells, common: Common) -> Design:
+    """The fit's regression, with one column for a slope that the groups share."""
     xp = namespace(cells.z)
     (N, T, _), (G, K), x = cells.shape, fit.beta.shape, fit.regressors
     tied, block, B = ties(common, G, K), xp.zeros(N, xp.int32), 1
@@ -101,7 +98,7 @@ def _design(fit: Fit, cells: Cells, common: Common) -> _Design:
     grams = matmul(x.swapaxes(1, 2), x)
     squares = einsum("bn,npq->bpq", membership(block, B, cells.weights), grams)
     names = tied_positions(common, G, K)
-    return _Design(x, cells.scaled(fit.resid), block, invert_each(squares), grams, names)
+    return Design(x, cells.scaled(fit.resid), block, invert_each(squares), grams, names)
 
 
 @partial(jax.jit, static_argnames="heterogeneous_beta")
@@ -114,7 +111,7 @@ def influence(
     negative approximates the change from leaving the unit out. For factor models it is the
     Gauss–Newton approximation of that derivative.
     """
-    design = _design(fit, cells_of(panel), common_of(heterogeneous_beta, fit.beta.shape[1]))
+    design = design_of(fit, cells_of(panel), common_of(heterogeneous_beta, fit.beta.shape[1]))
     return design.influence()[:, design.ties].reshape(len(design.x), *fit.beta.shape)
 
 
@@ -142,8 +139,11 @@ def covariance(
             "clustered" each cell's, from 0 to NT − 1, in one or two ways: shape (N, T, 1 or 2).
         bandwidth: The last lag with any weight; ⌊4(T/100)^(2/9)⌋ by default.
         times: The periods' positions in time, shape (T,), if they are not evenly spaced.
+
+    A fit does not say which effects it has. So, unlike the classes, this function takes CR2's
+    leverage through them as equal in a cluster's cells, and charges for all that units share.
     """
-    return sandwich(fit, panel, cov_type, heterogeneous_beta, clusters, bandwidth, times)
+    return sandwich(fit, panel, cov_type, heterogeneous_beta, clusters, bandwidth, times)[0]
 
 
 def sandwich(
@@ -154,45 +154,43 @@ def sandwich(
     clusters: Array | None,
     bandwidth: Array | float | None,
     times: Array | None,
-) -> Covariance:
-    """`covariance`, which NumPy computes if the fit is in its arrays."""
+    charged: Array | None = None,
+) -> tuple[Covariance, Array]:
+    """`covariance`, which NumPy computes if the fit is in its arrays; and whether two-way clusters
+    needed their fallback. ``charged`` (G,) replaces the fit's count of effects under clusters."""
     xp = namespace(fit.resid)
     check_cov_type(cov_type, COV_TYPES, clusters)
-    cells, (G, K) = cells_of(panel, xp=xp), fit.beta.shape
-    common, T = common_of(heterogeneous_beta, K), cells.shape[1]
-    design, by_cell = _design(fit, cells, common), clusters is not None and clusters.ndim == 3
-    if by_cell and cov_type != "clustered":
-        raise InputError('Clusters that divide units go with cov_type="clustered".')
-    factor, dof = _small_sample(fit, cells, cov_type, common, None if by_cell else clusters)
+    cells = cells_of(panel, xp=xp)
+    G, K = fit.beta.shape
+    common = common_of(heterogeneous_beta, K)
+    design = design_of(fit, cells, common)
+    kernel = bartlett(cells.shape[1], bandwidth, times, cells.z.dtype, xp)
+    summed = Clusters(clusters, kernel if cov_type == "driscoll_kraay" else None, cells.weights)
+    by_units = clusters if summed.whole_units else None
+    factor, dof = _small_sample(fit, cells, cov_type, common, by_units, charged)
+    fell_back = xp.zeros((), bool)
 
-    if cov_type == "driscoll_kraay" or by_cell:
-        scores = design.x * (design.resid * cells.weights[:, None])[..., None]
-        moves = design.placed(einsum("ntp,npq->ntq", scores, design.bread[design.block]))
-        if clusters is None:
-            totals, C = moves.sum(0), xp.asarray(T, moves.dtype)
-            kernel = bartlett(T, bandwidth, times, moves.dtype, xp)
-            matrix = einsum("tp,ts,sq->pq", totals, kernel, totals)
-        else:
-            matrix, C = multiway_products(moves, clusters, cells.observed)
-        once = cells._replace(weights=(cells.weights > 0).astype(C.dtype))
-        spare = once.nobs - parameter_count(fit, 0 * once.weights, heterogeneous_beta)
-        factor = xp.full_like(factor, divide(C, C - 1) * divide(once.nobs - 1, spare))
-        dof = xp.where(dof > 0, C - 1, 0)
+    if not summed.whole_units:
+        matrix, fell_back = summed.covariance(design.influence(by_cell=True))
+        C = summed.count(cells.observed[..., None])[0]
+        present = (cells.weights > 0).astype(C.dtype)
+        n = cells._replace(weights=present).nobs
+        p = parameter_count(fit, present * _divided(summed, cells), heterogeneous_beta)
+        if charged is not None:
+            p = slope_count(fit, heterogeneous_beta).astype(n.dtype) + charged.sum()
+        factor = xp.full_like(factor, divide(C, C - 1) * divide(n - 1, n - p))
+        dof = xp.where((dof > 0) & (n > p), C - 1, 0)
     elif cov_type == "cr2" and K:
         matrix, effective = _cr2(fit, cells, design, clusters)
         factor = xp.ones_like(factor)
         dof = xp.minimum(dof, xp.maximum(effective[design.ties].reshape(G, K), 1))
     elif cov_type in CLUSTERED:
-        flat = design.influence()
-        matrix = cluster_products(flat, flat, cells.weights, clusters)
+        matrix = summed.covariance(design.influence())[0]
     else:
         blocks = design.bread * fit.ssr / cells.nobs
         if cov_type != "unadjusted":
             scores = design.x * design.resid[..., None]
-            lagged = scores
-            if cov_type == "kernel":
-                kernel = bartlett(T, bandwidth, times, scores.dtype, xp)
-                lagged = einsum("ts,nsp->ntp", kernel, scores)
+            lagged = einsum("ts,nsp->ntp", kernel, scores) if cov_type == "kernel" else scores
             shares = design.placement * cells.weights[None]
             meat = einsum("bn,npq->bpq", shares, einsum("ntp,ntq->npq", scores, lagged))
             blocks = einsum("bpq,bqr,brs->bps", design.bread, meat, design.bread)
@@ -202,10 +200,20 @@ def sandwich(
 
     root = xp.sqrt(factor).ravel()
     blocks = root[:, None] * matrix[design.ties][:, design.ties] * root[None]
-    return Covariance(blocks[None], xp.where(fit.free, dof, 0))
+    return Covariance(blocks[None], xp.where(fit.free, dof, 0)), fell_back
 
 
-def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tuple[Array, Array]:
+def _divided(clusters: Clusters, cells: Cells) -> Array:
+    """One if every way of the clusters divides some unit, and else zero."""
+    xp = namespace(cells.z)
+    seen = cells.observed > 0
+    divided = xp.ones((), bool)
+    for codes in clusters.ways:
+        divided &= (seen & (codes != xp.where(seen, codes, -1).max(1, keepdims=True))).any()
+    return divided.astype(cells.z.dtype)
+
+
+def _cr2(fit: Fit, cells: Cells, design: Design, clusters: Array | None) -> tuple[Array, Array]:
     """The free slopes' covariance by CR2, and their degrees of freedom."""
     xp = namespace(cells.z)
     N, (B, P, _), weights = cells.shape[0], design.bread.shape, cells.weights
@@ -216,9 +224,9 @@ def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tup
     sizes = einsum("gn,n->g", membership(fit.groups, len(fit.beta), weights), cells.mass.sum(1))
     shared = xp.minimum(mass * divide(fit.group_parameters, sizes)[fit.groups], 1)
     if clusters is None:
-        moves, dof = corrected(scores, grams, design.bread, shared, design.block, weights)
+        moves, dof = moment_cr2(scores, grams, design.bread, shared, design.block, weights)
         moves = design.placed(moves)
-        return cluster_products(moves, moves, weights, None), dof.ravel()
+        return Clusters(weights=weights).covariance(moves)[0], dof.ravel()
 
     def summed(values: Array) -> Array:
         weighted = einsum("n,n...->n...", weights, values)
@@ -227,24 +235,25 @@ def _cr2(fit: Fit, cells: Cells, design: _Design, clusters: Array | None) -> tup
     ones = xp.ones_like(weights)
     shared = divide(summed(shared * weights), summed(ones))
     block = xp.tile(xp.arange(B, dtype=xp.int32), N)
-    moves, dof = corrected(
+    moves, dof = moment_cr2(
         summed(scores), summed(grams), design.bread, shared, block, xp.tile(ones, B)
     )
     moves = moves.reshape(N, B * P)
     return einsum("ca,cb->ab", moves, moves), dof.ravel()
 
 
-def bartlett(
-    T: int, bandwidth: Array | float | None, times: Array | None, dtype: jnp.dtype, xp: Any = jnp
-) -> Array:
-    """The kernel's weight on each pair of periods, shape (T, T)."""
-    lags = int(4 * (T / 100) ** (2 / 9)) if bandwidth is None else bandwidth
-    position = xp.arange(T, dtype=dtype) if times is None else xp.asarray(times, dtype)
-    return xp.maximum(1 - xp.abs(position[:, None] - position[None]) / (lags + 1), 0)
+def has_clustered_errors(fit: Fit, cells: Cells, common: Common, clusters: Array | None) -> Array:
+    """Which slopes (G, K) rest on enough clusters of whole units for a standard error."""
+    return fit.free & (_small_sample(fit, cells, "clustered", common, clusters, None)[1] > 0)
 
 
 def _small_sample(
-    fit: Fit, cells: Cells, cov_type: str, common: Common, clusters: Array | None
+    fit: Fit,
+    cells: Cells,
+    cov_type: str,
+    common: Common,
+    clusters: Array | None,
+    charged: Array | None,
 ) -> tuple[Array, Array]:
     """Each slope's factor on its variance, and its degrees of freedom, both of shape (G, K).
 
@@ -258,7 +267,14 @@ def _small_sample(
     is_shared = np.array(shared_terms(common, K), bool)[None]
     free = fit.free.astype(cells.weights.dtype)
 
-    def of(members: Array, slopes: Array, shared: Array, pooled: bool) -> tuple[Array, Array]:
+    charged = fit.group_parameters if charged is None else charged
+
+    def counted(members: Array, codes: Array | None) -> Array:
+        return Clusters(codes, weights=cells.weights).count(members.T)
+
+    def of(members: Array, slopes: Array, pooled: bool) -> tuple[Array, Array]:
+        shared = fit.group_parameters.sum()[None] if pooled else fit.group_parameters
+        p = slopes + (charged.sum()[None] if pooled else charged)
         n = xp.sum(members * cells.observed.sum(1)[None], 1)
         spare = n - slopes - shared - xp.sum(members * fit.unit_parameters[None], 1)
         if cov_type == "unadjusted":
@@ -266,12 +282,12 @@ def _small_sample(
         if cov_type not in CLUSTERED:
             return divide(n, spare), spare
         # A unit's own effects lie within its cluster, and so take nothing from its score.
-        C = cluster_counts(members, clusters)
-        factor, dof = divide(C, C - 1) * divide(n - 1, n - slopes - shared), C - 1
+        C = counted(members, clusters)
+        factor, dof = divide(C, C - 1) * divide(n - 1, n - p), C - 1
         if pooled:
             # Bonhomme and Manresa's factor, unless the clusters are coarser than units.
-            coarse = False if clusters is None else cluster_counts(members, None) > C
-            factor = xp.where(coarse, factor, divide(n, n - slopes - shared))
+            coarse = False if clusters is None else counted(members, None) > C
+            factor = xp.where(coarse, factor, divide(n, n - p))
         else:
             # Two units around their own mean path have equal scores that sum to zero.
             dof = xp.where(members.sum(1) - xp.ceil(shared / T) > 1, dof, 0)
@@ -279,8 +295,8 @@ def _small_sample(
 
     own = xp.where(is_shared, 0, free).sum(1)
     count = own.sum() + xp.where(is_shared, free, 0).max(0).sum()
-    pooled = of(cells.weights[None], count[None], fit.group_parameters.sum()[None], True)
-    apart = of(membership(fit.groups, G, cells.weights), own, fit.group_parameters, False)
+    pooled = of(cells.weights[None], count[None], pooled=True)
+    apart = of(membership(fit.groups, G, cells.weights), own, pooled=False)
     everywhere = is_shared | (cov_type == "unadjusted")
     factor, dof = (
         xp.broadcast_to(xp.where(everywhere, a[:, None], b[:, None]), (G, K))
@@ -311,7 +327,8 @@ def unit_covariance(
     if cov_type == "unadjusted":
         blocks = bread * divide(jnp.sum(resid**2, 1), dof)[:, None, None]
     else:
-        weights = bartlett(x.shape[1], 0 if cov_type == "robust" else bandwidth, times, x.dtype)
+        lags = 0 if cov_type == "robust" else bandwidth
+        weights = bartlett(x.shape[1], lags, times, x.dtype, jnp)
         moves = einsum("ntp,npq->ntq", x * resid[..., None], bread)
         blocks = einsum("ntp,ts,nsq->npq", moves, weights, moves) * divide(n, dof)[:, None, None]
     return Covariance(blocks, jnp.where(fit.free, dof[:, None], 0))

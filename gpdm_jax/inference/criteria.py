@@ -20,6 +20,7 @@ class Size(NamedTuple):
         slopes: The number of free slopes, over all groups.
         shared: The number of effect parameters that groups' units share.
         own: The number of effect parameters that belong to single units.
+        loglik: The log likelihood of a model that is not fitted by least squares.
     """
 
     ssr: float
@@ -29,6 +30,7 @@ class Size(NamedTuple):
     slopes: float
     shared: float
     own: float
+    loglik: float | None = None
 
     @property
     def parameters(self) -> float:
@@ -41,7 +43,7 @@ class Size(NamedTuple):
         return math.log(self.ssr / self.nobs) if self.ssr > 0 else -math.inf
 
 
-def _slope_count(fit: Fit, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
+def slope_count(fit: Fit, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
     """The number of free slopes, counting common ones once."""
     if isinstance(heterogeneous_beta, tuple):
         own = np.isin(np.arange(fit.free.shape[1]), heterogeneous_beta)
@@ -52,19 +54,22 @@ def _slope_count(fit: Fit, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
 def parameter_count(fit: Fit, weights: Any, heterogeneous_beta: bool | tuple[int, ...]) -> Any:
     """The number of slopes and effects, as an array."""
     effects = fit.group_parameters.sum() + (weights * fit.unit_parameters).sum()
-    return effects + _slope_count(fit, heterogeneous_beta).astype(effects.dtype)
+    return effects + slope_count(fit, heterogeneous_beta).astype(effects.dtype)
 
 
 def size_of(fit: Fit, nobs: float, heterogeneous_beta: bool | tuple[int, ...]) -> Size:
     """The size of a fit to an unweighted panel."""
     N, T = fit.resid.shape[:2]
     shared, own = float(fit.group_parameters.sum()), float(fit.unit_parameters.sum())
-    slopes = float(_slope_count(fit, heterogeneous_beta))
+    slopes = float(slope_count(fit, heterogeneous_beta))
     return Size(float(fit.ssr), nobs, N, T, slopes, shared, own)
 
 
-def _likelihood(penalty: Callable[[float], float]) -> Callable[[Size, Size], float]:
-    return lambda fit, _: fit.nobs * fit.log_variance + fit.parameters * penalty(fit.nobs)
+def information_criteria(fit: Size) -> dict[str, float]:
+    """AIC, BIC and HQIC."""
+    misfit = fit.nobs * fit.log_variance if fit.loglik is None else -2 * fit.loglik
+    prices = {"aic": 2, "bic": math.log(fit.nobs), "hqic": 2 * math.log(math.log(fit.nobs))}
+    return {name: misfit + price * fit.parameters for name, price in prices.items()}
 
 
 def _noise(largest: Size) -> float:
@@ -89,9 +94,9 @@ def _ando_bai(fit: Size, largest: Size) -> float:
 
 
 CRITERIA: dict[str, Callable[[Size, Size], float]] = {
-    "aic": _likelihood(lambda n: 2),
-    "bic": _likelihood(math.log),
-    "hqic": _likelihood(lambda n: 2 * math.log(math.log(n))),
+    "aic": lambda fit, _: information_criteria(fit)["aic"],
+    "bic": lambda fit, _: information_criteria(fit)["bic"],
+    "hqic": lambda fit, _: information_criteria(fit)["hqic"],
     "bonhomme_manresa": _bonhomme_manresa,
     "su_shi_phillips": _su_shi_phillips,
     "ando_bai": _ando_bai,

@@ -19,11 +19,17 @@ def delta_method(
         beta: The slopes.
         cov: The covariance of ``beta.ravel()``.
     """
+    value, jacobian = linearised(function, beta)
+    cov = jnp.reshape(cov, (jacobian.shape[1],) * 2)
+    return value, einsum("ap,pq,bq->ab", jacobian, cov, jacobian)
+
+
+def linearised(function: Callable[[Array], Array], beta: Array) -> tuple[Array, Array]:
+    """A function of the slopes, flattened, with its Jacobian in ``beta.ravel()``."""
 
     def flat(slopes: Array) -> Array:
         return jnp.ravel(jnp.asarray(function(slopes)))
 
     beta = jnp.asarray(beta)
     value = flat(beta)
-    jacobian = jax.jacfwd(flat)(beta).reshape(value.size, beta.size)
-    return value, einsum("ap,pq,bq->ab", jacobian, jnp.reshape(cov, (beta.size,) * 2), jacobian)
+    return value, jax.jacfwd(flat)(beta).reshape(value.size, beta.size)

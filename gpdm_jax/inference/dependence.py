@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gpdm_jax.inference.homogeneity import demeaned, innovations
+from gpdm_jax.core.projection import demeaned
+from gpdm_jax.inference.homogeneity import innovations
 
 # With gaps, this many pairs of units are compared at a time.
 MOST_PAIRS = 2**21

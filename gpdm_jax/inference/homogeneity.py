@@ -4,16 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpdm_jax.core.projection import demeaned
+
 # A direction of a unit's regressors with less than this share of their usual size is absent.
 ABSENT = 1e-7
 # Reshuffled panels are worked on in batches of about this many cells.
 BATCH_CELLS = 1_000_000
-
-
-def demeaned(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """(..., N, T) values less each unit's mean over its own periods."""
-    counts = np.maximum(mask.sum(1, keepdims=True), 1)
-    return (values - np.sum(values * mask, -1, keepdims=True) / counts) * mask
 
 
 def dispersion(y: np.ndarray, x: np.ndarray, mask: np.ndarray) -> float:

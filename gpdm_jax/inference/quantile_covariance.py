@@ -12,13 +12,8 @@ from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.estimators.quantile.design import Layout
 from gpdm_jax.estimators.quantile.grouped_quantile import GroupedQuantileFit
 from gpdm_jax.estimators.quantile.solver import orthonormal_design
-from gpdm_jax.inference.clusters import (
-    check_cov_type,
-    cluster_counts,
-    cluster_products,
-    multiway_products,
-)
-from gpdm_jax.inference.covariance import Covariance, bartlett
+from gpdm_jax.inference.clusters import Clusters, bartlett, check_cov_type
+from gpdm_jax.inference.covariance import Covariance
 
 QUANTILE_COV_TYPES = ("clustered", "robust", "iid", "unadjusted", "driscoll_kraay")
 # Hall and Sheather's rule is tuned to an interval's level; 95% is the usual choice.
@@ -51,6 +46,19 @@ def quantile_covariance(
         lags: The last lag with any weight in Driscoll–Kraay errors.
         times: The periods' positions in time, as in `covariance`.
     """
+    return quantile_sandwich(fit, panel, cov_type, clusters, bandwidth, lags, times)[0]
+
+
+def quantile_sandwich(
+    fit: GroupedQuantileFit,
+    panel: Panel,
+    cov_type: str,
+    clusters: Array | None,
+    bandwidth: Array | float | None,
+    lags: Array | float | None,
+    times: Array | None,
+) -> tuple[Covariance, Array]:
+    """`quantile_covariance`, and whether two-way clusters needed their fallback."""
     check_cov_type(cov_type, QUANTILE_COV_TYPES, clusters)
     cells, tau, iid = cells_of(panel), fit.quantiles, cov_type in ("iid", "unadjusted")
     (G, Q, K), (N, T, _) = fit.beta.shape, cells.shape
@@ -79,26 +87,22 @@ def quantile_covariance(
     if not iid:
         moves *= fit.scores.swapaxes(1, 2)[:, None]
     moves = moves.reshape(Q, G, K, T, N).swapaxes(0, 1).reshape(G * Q * K, T, N)
-    weighted, C = moves.T * cells.weights[:, None, None], None
-    if cov_type == "driscoll_kraay":
-        totals, C = weighted.sum(0), jnp.asarray(T, moves.dtype)
-        matrix = einsum("tp,ts,sq->pq", totals, bartlett(T, lags, times, moves.dtype), totals)
-    elif clusters is not None and clusters.ndim == 3:
-        matrix, C = multiway_products(weighted, clusters, cells.observed)
-    elif cov_type == "clustered":
-        by_unit = moves.sum(1).T
-        matrix = cluster_products(by_unit, by_unit, cells.weights, clusters)
+    kernel = bartlett(T, lags, times, moves.dtype, jnp) if cov_type == "driscoll_kraay" else None
+    summed = Clusters(clusters, kernel, cells.weights)
+    if cov_type in ("clustered", "driscoll_kraay"):
+        matrix, fell_back = summed.covariance(moves.T)
     else:
         matrix = einsum("atn,btn->ab", moves * cells.weights[None, None], moves)
+        fell_back = jnp.zeros((), bool)
     if iid:
         each = jnp.broadcast_to(tau[None, :, None], (G, Q, K)).reshape(-1, 1)
         matrix *= jnp.minimum(each, each.T) - each * each.T
 
-    factor, dof = _small_sample(fit, cells, cov_type, clusters, C)
+    factor, dof = _small_sample(fit, cells, cov_type, summed)
     root = jnp.repeat(jnp.sqrt(factor), Q * K)
     known = fit.identified & measured.reshape(Q, G, K).swapaxes(0, 1)
     dof = jnp.where(known, dof[:, None, None], 0)
-    return Covariance((root[:, None] * matrix * root[None])[None], dof)
+    return Covariance((root[:, None] * matrix * root[None])[None], dof), fell_back
 
 
 def _hall_sheather(tau: Array, nobs: Array) -> Array:
@@ -134,21 +138,19 @@ def _kernel_density(resid: Array, shares: Array, tau: Array, reach: Array) -> Ar
 
 
 def _small_sample(
-    fit: GroupedQuantileFit, cells: Cells, cov_type: str, clusters: Array | None, C: Array | None
+    fit: GroupedQuantileFit, cells: Cells, cov_type: str, clusters: Clusters
 ) -> tuple[Array, Array]:
-    """Each slope group's factor on its variances, and its degrees of freedom.
-
-    ``C`` is the number of clusters, if those are not made of whole units.
-    """
+    """Each slope group's factor on its variances, and its degrees of freedom."""
     G, n = len(fit.beta), cells.nobs
     parameters = fit.identified[:, 0].sum() + (fit.counts > 0).sum()
     if fit.time_effects is not None:
         parameters += (fit.period_counts > 0).sum() - 1
     spare = jnp.maximum(n - parameters.astype(n.dtype), 0)
-    if cov_type != "clustered" and C is None:
+    if cov_type not in ("clustered", "driscoll_kraay"):
         # Under i.i.d. errors the scores' variance is known, so nothing is lost in estimating it.
         factor = divide(n, spare) if cov_type == "robust" else jnp.ones_like(n)
         return jnp.broadcast_to(factor, (G,)), jnp.broadcast_to(spare, (G,))
-    members = membership(fit.groups, G, cells.weights)
-    C = cluster_counts(members, clusters) if C is None else jnp.broadcast_to(C, (G,))
+    members = membership(fit.groups, G, cells.weights).T
+    inside = members if clusters.whole_units else cells.observed[..., None]
+    C = jnp.broadcast_to(clusters.count(inside), (G,))
     return divide(C, C - 1) * divide(n - 1, spare), jnp.where(spare > 0, jnp.maximum(C - 1, 0), 0)

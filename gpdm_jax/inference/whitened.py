@@ -10,6 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from gpdm_jax.inference.criteria import whitened_penalty
+from gpdm_jax.inference.record import Record
+
 # The degrees of freedom that are tried. The first stands for the normal distribution.
 TAILS = np.array([1e7, 16, 8, 4, 2])
 REWEIGHTINGS = 12
@@ -172,3 +175,18 @@ def deviance(
         total += (each + n * np.log(np.pi * tails * scale**2)) @ weights[units]
         cells += n @ weights[units]
     return float(total.min() / cells * (np.maximum(mask.sum(1) - differences, 0) @ weights))
+
+
+def whitened_criterion(record: Record, differences: bool = False) -> float:
+    """The deviance with its penalty. With ``differences`` it leaves the units' levels aside."""
+    data, size = record.data, record.size
+    factors = None
+    if record.factor_columns.any():
+        factors = record.unit_series[..., record.factor_columns] * data.roots[..., None]
+    if record.unit_effects:
+        size = size._replace(own=size.own - size.N)
+    elif differences:
+        size = size._replace(shared=max(size.shared - record.G, 0))
+    resid = record.fit.resid * data.roots
+    misfit = deviance(resid, data.mask, differences or record.unit_effects, data.weights, factors)
+    return misfit + whitened_penalty(size, record.fit.groups[~record.unclassified])

@@ -16,7 +16,7 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.methods.cautions import Caution, Kind, warn
 from gpdm_jax.methods.estimate import Estimate, Tried
 from gpdm_jax.methods.fitting import fit_one, fitting, whitened
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import Options
 from gpdm_jax.runtime.batches import in_order
 from gpdm_jax.runtime.machine import machine_of
@@ -53,7 +53,7 @@ class Contest:
 
     def __init__(
         self,
-        method: Method,
+        method: Estimator,
         data: Dataset,
         settings: list[Any],
         ranged: list[str],
@@ -71,6 +71,19 @@ class Contest:
         self.rows: dict[int, dict[str, Any]] = {}
         self.partitions: dict[int, tuple[float, np.ndarray]] = {}
         self.unfinished: set[int] = set()
+
+    @classmethod
+    def resumed(
+        cls, method: Estimator, chosen: Estimate, table: pd.DataFrame, tried: tuple[Tried, ...]
+    ) -> "Contest":
+        """The contest behind some results, with the fits that they hold."""
+        settings = [method.typed({**chosen.settings, **values}) for values, _ in tried]
+        contest = cls(method, chosen.data, settings, list(tried[0].values), chosen.options)
+        contest.fits[int(table["chosen"].argmax())] = chosen
+        for k, (_, fit) in enumerate(tried):
+            if fit is not None:
+                contest.fits.setdefault(k, replace(chosen, settings=settings[k], fit=fit))
+        return contest
 
     @property
     def can_race(self) -> bool:
@@ -209,16 +222,13 @@ class Contest:
 
 
 def finished(
-    method: Method, chosen: Estimate, table: pd.DataFrame, tried: tuple[Tried, ...]
+    method: Estimator, chosen: Estimate, table: pd.DataFrame, tried: tuple[Tried, ...]
 ) -> tuple[pd.DataFrame, tuple[Tried, ...]]:
     """A race's table and candidates once all have had the full search. The choice stands."""
-    settings = [method.typed({**chosen.settings, **values}) for values, _ in tried]
-    contest = Contest(method, chosen.data, settings, list(tried[0].values), chosen.options)
+    contest = Contest.resumed(method, chosen, table, tried)
     best = int(table["chosen"].argmax())
-    contest.enter(best, chosen)
-    for k, (_, fit) in enumerate(tried):
-        if fit is not None:
-            contest.enter(k, replace(chosen, settings=settings[k], fit=fit))
+    for k, estimate in list(contest.fits.items()):
+        contest.enter(k, estimate)
     contest.search(set(range(len(tried))) - set(contest.rows))
     complete = contest.table()
     if not complete["chosen"][best]:

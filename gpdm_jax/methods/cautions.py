@@ -24,6 +24,7 @@ class Kind(enum.StrEnum):
     OUTLIERS = "outliers"
     UNCLASSIFIED = "unclassified"
     DOUBT = "doubt"
+    ERRORS = "errors"
     TIE = "tie"
     SEARCH = "search"
 
@@ -42,7 +43,7 @@ class Caution(NamedTuple):
 
 
 def as_caution(note: Caution | str) -> Caution:
-    """The record of a caution. A `Method` of one's own, or a version 1 file, gives sentences."""
+    """The record of a caution. An estimator of one's own, or a version 1 file, gives sentences."""
     if isinstance(note, Caution):
         return Caution(Kind(note.kind), note.text)
     return Caution(Kind.UNCONVERGED if "max_iter" in note else Kind.OTHER, note)

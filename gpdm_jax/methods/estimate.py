@@ -1,4 +1,4 @@
-"""The records that pass between a `Method` and the shared code."""
+"""The records that pass between an `Estimator` and the shared code."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ import numpy as np
 
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.inference.record import Effects
+from gpdm_jax.inference.record import Errors as Errors  # Pickled results look for it here.
 from gpdm_jax.methods.options import Options
 from gpdm_jax.methods.parts import positions
 
@@ -84,19 +86,6 @@ class Tried(NamedTuple):
     fit: Any = None
 
 
-class Errors(NamedTuple):
-    """Which analytical errors are wanted.
-
-    ``clusters`` are codes from 0 for the units, shape (N,). Clusters that divide units are in
-    ``ways`` instead, as codes for the cells in one or two ways, shape (N, T, 1 or 2).
-    """
-
-    cov_type: str
-    clusters: np.ndarray | None = None
-    bandwidth: float | None = None
-    ways: np.ndarray | None = None
-
-
 class Layout(NamedTuple):
     """The rows of ``tidy()``, each a combination of a few entries of ``fit.beta.ravel()``.
 
@@ -114,24 +103,6 @@ class Layout(NamedTuple):
     def of(self, beta: np.ndarray) -> np.ndarray:
         """The rows' values (..., R) from flat slopes (..., P)."""
         return np.where(self.weights != 0, beta[..., self.entries] * self.weights, 0).sum(-1)
-
-
-class Effects(NamedTuple):
-    """All that a model adds to x′β: ``paths[g, t] + basis[g, t] @ loadings[i]``.
-
-    Attributes:
-        paths: What a group's units share, shape (G, T); NaN where the data say nothing.
-        basis: The series on which each unit has coefficients of its own, shape (G, T, R). A unit
-            effect is a series of ones.
-        loadings: Those coefficients, shape (N, R).
-
-    A first axis of length one serves all groups. A second axis of length one serves all periods,
-    unseen ones included.
-    """
-
-    paths: np.ndarray
-    basis: np.ndarray
-    loadings: np.ndarray
 
 
 def additive_effects(N: int, paths: np.ndarray | None = None, eta: Any = None) -> Effects:

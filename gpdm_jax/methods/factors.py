@@ -1,26 +1,23 @@
 """Ando–Bai and Su–Ju in the table of methods."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gpdm_jax import estimators
 from gpdm_jax.core.checks import whole
 from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.estimators.factors.ando_bai import ALL_OR_NONE
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.methods.estimate import Effects, Estimate
-from gpdm_jax.methods.fixed_effects import ClassifierLassoMethod
-from gpdm_jax.methods.method import Method, register
+from gpdm_jax.inference.record import Effects, Term
+from gpdm_jax.methods.description import Description
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.fixed_effects import ClassifierLassoMethod, penalty_facts
+from gpdm_jax.methods.method import Estimator, register
 from gpdm_jax.methods.options import Options, real
 from gpdm_jax.methods.padding import Padding
 from gpdm_jax.methods.parts import own_count
 from gpdm_jax.methods.settings import Grouped, count, flag_or_terms, settings_class, static, traced
-
-FACTOR_PARTS = frozenset(("partial", "row_weights"))
-FACTOR_LIMITS = {
-    "absorbed": "its factors take the place of such effects",
-    "instruments": "its factors are estimated by least squares",
-}
 
 
 def _factor_counts(name: str, value: Any) -> int | tuple[int, ...]:
@@ -36,6 +33,15 @@ class AndoBaiSettings(Grouped):
     kappa: float | None = traced(None, real)
     gamma: float = traced(3.7, lambda name, value: real(name, value, 2, strict=True))
 
+    def checked(self) -> Self:
+        settings = super().checked()
+        if isinstance(settings.GF, tuple) and settings.G not in (None, len(settings.GF)):
+            raise InputError(
+                f"GF lists {len(settings.GF)} groups' factors, but G is {settings.G}. Give one"
+                " number for all groups, or a range to choose from."
+            )
+        return settings
+
 
 @settings_class
 class SuJuSettings(Grouped):
@@ -47,16 +53,14 @@ class SuJuSettings(Grouped):
 
 
 @register
-class AndoBaiMethod(Method[AndoBaiSettings]):
+class AndoBaiMethod(Estimator[AndoBaiSettings]):
     name = "ando_bai"
     title = "Grouped factor structure (Ando and Bai 2016)"
     family = "GroupedInteractiveFixedEffects"
     estimator = staticmethod(estimators.ando_bai)
     schema = AndoBaiSettings
-    criterion = "whitened"
-    clear_cov_type = "cr2"
-    parts, limits = FACTOR_PARTS, FACTOR_LIMITS
-    step_cost, pads = 5.0, True
+    step_cost = 5.0
+    pads = True
     ranges = {"G": 1, "GF": 0, "kappa": 0.0}
 
     def candidates(self, name: str, value: Any) -> list[Any] | None:
@@ -65,21 +69,16 @@ class AndoBaiMethod(Method[AndoBaiSettings]):
         listed = isinstance(value, list | tuple | np.ndarray) and len(value) > 0
         return list(value) if listed and np.ndim(value[0]) == 1 else None
 
-    def checked(self, settings: AndoBaiSettings) -> AndoBaiSettings:
-        settings = super().checked(settings)
-        if isinstance(settings.GF, tuple) and settings.G not in (None, len(settings.GF)):
-            raise InputError(
-                f"GF lists {len(settings.GF)} groups' factors, but G is {settings.G}. Give one"
-                " number for all groups, or a range to choose from."
-            )
-        return settings
+    def prepare(self, data: Dataset, settings: AndoBaiSettings) -> Dataset:
+        data = super().prepare(data, settings)
+        if settings.kappa and 0 < own_count(data, settings) < len(data.terms):
+            raise InputError(ALL_OR_NONE)
+        return data
 
     def least_periods(self, data: Dataset, settings: AndoBaiSettings) -> tuple[int, str]:
         return int(np.max(settings.GF)) + 1, "its loadings"
 
-    def arguments(
-        self, data: Dataset, settings: AndoBaiSettings, options: Options
-    ) -> dict[str, Any]:
+    def arguments(self, data: Dataset, settings: Any, options: Options) -> dict[str, Any]:
         return super().arguments(data, settings, options) | {"kappa": settings.kappa or None}
 
     def replication(self, estimate: Estimate[AndoBaiSettings]) -> dict[str, Any]:
@@ -91,26 +90,21 @@ class AndoBaiMethod(Method[AndoBaiSettings]):
         padding = super().padding(data, settings, options)
         return padding._replace(G=None) if isinstance(settings.GF, tuple) else padding
 
-    def effects(self, estimate: Estimate[AndoBaiSettings]) -> Effects:
-        fit, mask = estimate.fit, estimate.data.mask
+    def describe(self, estimate: Estimate) -> Description:
+        fit, mask, counts = estimate.fit, estimate.data.mask, estimate.fit.GF
         seen = np.stack([mask[fit.groups == g].any(0) for g in range(estimate.G)])
         basis = np.where(seen[..., None], fit.factors, np.nan)
-        return Effects(np.zeros((1, 1)), basis, fit.loadings)
-
-    def effect_names(self, estimate: Estimate[AndoBaiSettings]) -> list[str]:
-        return ["group factors"] * int(estimate.fit.GF.any())
-
-    def facts(self, estimate: Estimate[AndoBaiSettings]) -> dict[str, Any]:
-        counts, kappa = estimate.fit.GF, estimate.settings.kappa
-        each = ", ".join(map(str, counts)) if np.ptp(counts) else f"{counts[0]} a group"
-        penalty = {"SCAD kappa": kappa} if kappa else {}
-        return {"Factors": each} | penalty | super().facts(estimate)
-
-    def params(self, estimate: Estimate[AndoBaiSettings]) -> dict[str, Any]:
-        fit = estimate.fit
-        group, factor = np.nonzero(np.arange(fit.loadings.shape[1]) < fit.GF[:, None])
+        facts = {
+            "Factors": ", ".join(map(str, counts)) if np.ptp(counts) else f"{counts[0]} a group"
+        }
+        if estimate.settings.kappa:
+            facts["SCAD kappa"] = estimate.settings.kappa
+        group, factor = np.nonzero(np.arange(fit.loadings.shape[1]) < counts[:, None])
         Lambda = fit.loadings.T[factor] * (fit.groups == group[:, None])
-        return {"F": fit.factors[group, :, factor], "Lambda": Lambda}
+        params = {"F": fit.factors[group, :, factor], "Lambda": Lambda}
+        terms = [Term.GROUP_FACTORS] if counts.any() else []
+        effects = Effects(np.zeros((1, 1)), basis, fit.loadings)
+        return Description.of(estimate, terms, effects, facts, params)
 
 
 @register
@@ -120,8 +114,8 @@ class SuJuMethod(ClassifierLassoMethod[SuJuSettings]):
     family = "GroupedInteractiveFixedEffects"
     estimator = staticmethod(estimators.su_ju)
     schema = SuJuSettings
-    parts, limits = FACTOR_PARTS, FACTOR_LIMITS | dict(ClassifierLassoMethod.limits)
-    step_cost, pads = 3.0, True
+    step_cost = 3.0
+    pads = True
     ranges = {"G": 1, "R": 1, "kappa": 0.0}
 
     def least_periods(self, data: Dataset, settings: SuJuSettings) -> tuple[int, str]:
@@ -129,15 +123,9 @@ class SuJuMethod(ClassifierLassoMethod[SuJuSettings]):
             return settings.R + 1, "its loadings"
         return settings.R + own_count(data, settings), "its own loadings and slopes"
 
-    def effects(self, estimate: Estimate[SuJuSettings]) -> Effects:
-        return Effects(np.zeros((1, 1)), estimate.fit.factors[None], estimate.fit.loadings)
-
-    def effect_names(self, estimate: Estimate[SuJuSettings]) -> list[str]:
-        return ["common factors"]
-
-    def facts(self, estimate: Estimate[SuJuSettings]) -> dict[str, Any]:
-        return {"Factors": estimate.settings.R} | super().facts(estimate)
-
-    def params(self, estimate: Estimate[SuJuSettings]) -> dict[str, Any]:
+    def describe(self, estimate: Estimate) -> Description:
         fit = estimate.fit
-        return {"b": fit.b.T, "factors": fit.factors.T, "lambdas": fit.loadings.T}
+        effects = Effects(np.zeros((1, 1)), fit.factors[None], fit.loadings)
+        facts = {"Factors": estimate.settings.R} | penalty_facts(estimate)
+        params = {"b": fit.b.T, "factors": fit.factors.T, "lambdas": fit.loadings.T}
+        return Description.of(estimate, [Term.COMMON_FACTORS], effects, facts, params)

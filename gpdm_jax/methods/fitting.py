@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from gpdm_jax.data.dataset import Dataset
-from gpdm_jax.inference.criteria import size_of, whitened_penalty
-from gpdm_jax.inference.whitened import deviance
+from gpdm_jax.inference.whitened import whitened_criterion
 from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import Options, key_of
 from gpdm_jax.methods.padding import Padding
 from gpdm_jax.runtime.compiled import Program, compiled
 
 
 def fit_one(
-    method: Method,
+    method: Estimator,
     data: Dataset,
     settings: Mapping[str, Any],
     options: Options,
@@ -29,7 +28,7 @@ def fit_one(
 
 
 def fitting(
-    method: Method,
+    method: Estimator,
     data: Dataset,
     settings: Mapping[str, Any],
     options: Options,
@@ -57,31 +56,13 @@ def fitting(
 
 
 def program_of(
-    method: Method, padding: Padding, arguments: Mapping[str, Any], seed: int
+    method: Estimator, padding: Padding, arguments: Mapping[str, Any], seed: int
 ) -> Program:
     """The method's function, compiled for the padded panel and these arguments."""
     given = padding.arguments(arguments)
     return compiled(method.estimator, padding.panel, key=key_of(seed), **given)
 
 
-def whitened(method: Method, estimate: Estimate, differences: bool = False) -> float:
-    """The whitened criterion. With ``differences`` it leaves the units' levels aside."""
-    estimate = method.as_grouped(estimate)
-    data, fit = estimate.data, estimate.fit
-    size, unit_effects = (
-        size_of(fit, data.nobs, estimate.heterogeneous),
-        method.absorbs(estimate.settings)[0],
-    )
-    basis, factors = method.effects(estimate).basis, None
-    if (varying := (basis != 1).any((0, 1))).any():
-        factors = (
-            basis[..., varying][np.minimum(fit.groups, len(basis) - 1)] * data.roots[..., None]
-        )
-    if unit_effects:
-        size = size._replace(own=size.own - size.N)
-    elif differences:
-        size = size._replace(shared=max(size.shared - estimate.G, 0))
-    value = deviance(
-        fit.resid * data.roots, data.mask, differences or unit_effects, data.weights, factors
-    )
-    return value + whitened_penalty(size, fit.groups[~estimate.unclassified])
+def whitened(method: Estimator, estimate: Estimate) -> float:
+    """The whitened criterion of the regression by which the units were grouped."""
+    return whitened_criterion(method.record(method.as_grouped(estimate)))

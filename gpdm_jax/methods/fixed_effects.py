@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 
 from gpdm_jax import estimators
-from gpdm_jax.core.instrumenting import in_levels
-from gpdm_jax.core.panel import Panel, cells_of
-from gpdm_jax.core.specification import Specification, first_stage
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.data.instruments import check_instruments, without_uninstrumented
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import COV_TYPES, Covariance
-from gpdm_jax.inference.effects import time_effect_errors
 from gpdm_jax.inference.fixed_t import PLAIN_ONLY, fixed_t_covariance
-from gpdm_jax.methods.estimate import Errors, Estimate, S
+from gpdm_jax.inference.instruments import fitted_regressors
+from gpdm_jax.methods.cautions import Caution
+from gpdm_jax.methods.description import Description
+from gpdm_jax.methods.estimate import Estimate, S
 from gpdm_jax.methods.fitting import fit_one
-from gpdm_jax.methods.method import Method, register
+from gpdm_jax.methods.method import Estimator, register
 from gpdm_jax.methods.options import Options, flag, real
-from gpdm_jax.methods.parts import ALL_PARTS, own_count, time_effects_of
+from gpdm_jax.methods.parts import own_count, time_effects_of
 from gpdm_jax.methods.settings import Grouped, flag_or_terms, one_of, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
 
@@ -44,117 +43,76 @@ class SuShiPhillipsSettings(Grouped):
     time_effects: str | bool = static(False, time_effects_of)
 
 
-class GroupTimeMethod(Method[S]):
-    """What the methods with unrestricted group time effects share."""
-
-    family = "GroupedFixedEffects"
-    clear_cov_type = "cr2"
-
-    def absorbs(self, settings: S) -> tuple[bool, bool]:
-        return settings["entity_effects"], settings.get("time_effects") is not False
-
-    def path_errors(self, estimate: Estimate[S], errors: Errors, cov: Covariance) -> np.ndarray:
-        """Analytical errors of the group time effects, shape (G, T)."""
-        arguments = (estimate.fit, estimate.panel, cov, errors.cov_type)
-        return run(time_effect_errors, *arguments, clusters=errors.clusters, **_form(estimate))
-
-    def params(self, estimate: Estimate[S]) -> dict[str, Any]:
-        eta = estimate.fit.eta[:, None] if estimate.settings["entity_effects"] else None
-        return {"alpha": self.effects(estimate).paths, "eta": eta}
+def check_groups_differ(data: Dataset, settings: Any) -> None:
+    """Refuse several groups in a model with unit effects, if they would all be alike."""
+    own_slopes = data.terms and settings.heterogeneous_beta
+    if not own_slopes and settings.time_effects != "group" and (settings.G or 1) > 1:
+        raise InputError(
+            "Nothing differs between the groups: slopes and time effects are common, and the unit"
+            ' effects absorb the intercepts. Set time_effects="group", or let a slope differ.'
+        )
 
 
-def _form(estimate: Estimate) -> dict[str, Any]:
-    unit_effects = estimate.settings["entity_effects"]
-    return {"heterogeneous_beta": estimate.heterogeneous, "entity_effects": unit_effects}
+class _BonhommeManresaDescription(Description):
+    def covariance(self) -> tuple[Covariance, list[Caution]]:
+        if self.errors.cov_type != "fixed_t":
+            return super().covariance()
+        if self.estimate.known:
+            raise InputError('Known groups cannot be misclassified. Use cov_type="clustered".')
+        if self.time_effects != "group":
+            raise InputError(PLAIN_ONLY)
+        form = {"heterogeneous_beta": self.heterogeneous, "entity_effects": self.unit_effects}
+        return run(fixed_t_covariance, self.fit, self.estimate.panel, **form), []
 
 
 @register
-class BonhommeManresaMethod(GroupTimeMethod[BonhommeManresaSettings]):
+class BonhommeManresaMethod(Estimator[BonhommeManresaSettings]):
     name = "bonhomme_manresa"
     title = "Grouped fixed effects (Bonhomme and Manresa 2015)"
+    family = "GroupedFixedEffects"
     estimator = staticmethod(estimators.bonhomme_manresa)
     schema = BonhommeManresaSettings
-    criterion = "whitened"
     cov_types = (*COV_TYPES, "fixed_t")
-    instrumented, differenced, pads = True, False, True
-    parts = ALL_PARTS
-
-    def has_intercepts(self, settings: BonhommeManresaSettings) -> bool:
-        return True
+    intercepts = True
+    pads = True
 
     def prepare(self, data: Dataset, settings: BonhommeManresaSettings) -> Dataset:
-        alike = not (data.terms and settings.heterogeneous_beta) and settings.entity_effects
-        if alike and settings.time_effects != "group" and (settings.G or 1) > 1:
-            raise InputError(
-                "Nothing differs between the groups: slopes and time effects are common, and the"
-                ' unit effects absorb the intercepts. Set time_effects="group", or let a slope'
-                " differ."
-            )
+        if settings.entity_effects:
+            check_groups_differ(data, settings)
         data = super().prepare(without_uninstrumented(data), settings)
         check_instruments(data, self.absorbs(settings), differenced=False)
         return data
 
-    def as_grouped(self, estimate: Estimate[BonhommeManresaSettings]) -> Estimate:
+    def describe(self, estimate: Estimate) -> Description:
+        return _BonhommeManresaDescription.of(estimate, self.additive_terms(estimate.settings))
+
+    def as_grouped(self, estimate: Estimate) -> Estimate:
         data, settings = estimate.data, estimate.settings
         if data.instruments is None:
             return estimate
-        effects = (data.absorbed, settings.entity_effects, settings.time_effects)
-        x = run(_fitted_regressors, estimate.panel, *effects)
+        periods = np.arange(len(data.periods))
+        x = fitted_regressors(self.describe(estimate), data.instruments, periods, data.absorbed)
+        second_stage = replace(data, x=x * data.mask[..., None], instruments=None)
         known = settings | {"groups": estimate.fit.groups, "bias_correction": None}
-        found = fit_one(self, replace(data, x=x, instruments=None), known, estimate.options)
-        return replace(found, settings=settings, fit=replace(found.fit, margin=estimate.fit.margin))
-
-    def covariance(self, estimate: Estimate[BonhommeManresaSettings], errors: Errors) -> Covariance:
-        if errors.cov_type != "fixed_t":
-            return super().covariance(estimate, errors)
-        if estimate.known:
-            raise InputError('Known groups cannot be misclassified. Use cov_type="clustered".')
-        if estimate.settings.time_effects != "group":
-            raise InputError(PLAIN_ONLY)
-        return run(fixed_t_covariance, estimate.fit, estimate.panel, **_form(estimate))
-
-    def effect_errors(
-        self, estimate: Estimate[BonhommeManresaSettings], errors: Errors, cov: Covariance
-    ) -> dict[str, Any]:
-        found = super().effect_errors(estimate, errors, cov)
-        if estimate.settings.time_effects != "group" or estimate.data.absorbed is not None:
-            return found
-        return found | {"alpha": self.path_errors(estimate, errors, cov)}
-
-    def effect_names(self, estimate: Estimate[BonhommeManresaSettings]) -> list[str]:
-        settings = estimate.settings
-        intercepts = (
-            estimate.G > 1 and settings.time_effects != "group" and not settings.entity_effects
-        )
-        return ["group"] * intercepts + super().effect_names(estimate)
+        refit = fit_one(self, second_stage, known, estimate.options)
+        return replace(refit, settings=settings, fit=replace(refit.fit, margin=estimate.fit.margin))
 
 
-def _fitted_regressors(
-    panel: Panel, absorbed: Any, entity_effects: bool, time_effects: str | bool
-) -> Any:
-    cells = cells_of(panel, absorbed)
-    assert panel.instruments is not None
-    spec = Specification(True, entity_effects, time_effects)
-    fitted = first_stage(cells, spec, in_levels(cells, panel.instruments)).z[..., 1:]
-    return fitted * cells.unscaled(cells.observed)[..., None]
+class ClassifierLassoMethod(Estimator[S]):
+    """What the C-Lasso methods share."""
 
-
-class ClassifierLassoMethod(Method[S]):
-    """What the two C-Lasso methods share."""
-
-    criterion = "whitened"
     published = "su_shi_phillips"
-    clear_cov_type = "cr2"
-    limits = {"common": "it groups units by their slopes"}
+    ranges = {"G": 1, "kappa": 0.0}
 
     def prepare(self, data: Dataset, settings: S) -> Dataset:
         if not data.terms:
             raise InputError(f"{self.name} groups units by their slopes, so it needs a regressor.")
         return super().prepare(data, settings)
 
-    def facts(self, estimate: Estimate[S]) -> dict[str, Any]:
-        penalty = {} if estimate.known else {"kappa": float(estimate.fit.kappa)}
-        return penalty | super().facts(estimate)
+
+def penalty_facts(estimate: Estimate) -> dict[str, float]:
+    """The C-Lasso's line in the summary. Known groups have no penalty."""
+    return {} if estimate.known else {"kappa": float(estimate.fit.kappa)}
 
 
 @register
@@ -164,13 +122,9 @@ class SuShiPhillipsMethod(ClassifierLassoMethod[SuShiPhillipsSettings]):
     family = "GroupedFixedEffects"
     estimator = staticmethod(estimators.su_shi_phillips)
     schema = SuShiPhillipsSettings
-    ranges = {"G": 1, "kappa": 0.0}
-    instrumented, pads = True, True
-    parts = ALL_PARTS
+    implied = {"entity_effects": True}
     step_cost = 0.3
-
-    def absorbs(self, settings: SuShiPhillipsSettings) -> tuple[bool, bool]:
-        return True, settings.time_effects is not False
+    pads = True
 
     def least_periods(self, data: Dataset, settings: SuShiPhillipsSettings) -> tuple[int, str]:
         if settings.groups is not None:
@@ -182,13 +136,13 @@ class SuShiPhillipsMethod(ClassifierLassoMethod[SuShiPhillipsSettings]):
         check_instruments(data, self.absorbs(settings))
         return data
 
-    def arguments(
-        self, data: Dataset, settings: SuShiPhillipsSettings, options: Options
-    ) -> dict[str, Any]:
+    def arguments(self, data: Dataset, settings: Any, options: Options) -> dict[str, Any]:
         spacing = {} if data.instruments is None else {"times": data.times}
         return super().arguments(data, settings, options) | spacing
 
-    def params(self, estimate: Estimate[SuShiPhillipsSettings]) -> dict[str, Any]:
+    def describe(self, estimate: Estimate) -> Description:
         fit = estimate.fit
         paths = {} if fit.time_effects is None else {"time_effects": fit.time_effects}
-        return {"b": fit.b.T, "alpha": np.asarray(fit.eta)[:, None]} | paths
+        params = {"b": fit.b.T, "alpha": fit.eta[:, None]} | paths
+        terms = self.additive_terms(estimate.settings)
+        return Description.of(estimate, terms, facts=penalty_facts(estimate), params=params)

@@ -1,5 +1,7 @@
 """The two fused lassos in the table of methods."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,21 @@ from gpdm_jax.estimators.fused.fuse_time import FuseTimeFit, by_level, check_spl
 from gpdm_jax.estimators.fused.pagfl import GROUP_PATHS
 from gpdm_jax.estimators.fused.splines import usual_knots
 from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout, additive_effects
+from gpdm_jax.inference.record import Term
+from gpdm_jax.methods.description import Description
+from gpdm_jax.methods.estimate import Estimate, Layout, additive_effects
 from gpdm_jax.methods.method import register
 from gpdm_jax.methods.options import flag
-from gpdm_jax.methods.parts import ALL_PARTS, time_effects_of
-from gpdm_jax.methods.penalty_path import FusedMethod, FusedSettings, iterations, refuse_short
+from gpdm_jax.methods.parts import time_effects_of
+from gpdm_jax.methods.penalty_path import (
+    FusedDescription,
+    FusedMethod,
+    FusedSettings,
+    iterations,
+    path_facts,
+    path_params,
+    refuse_short,
+)
 from gpdm_jax.methods.settings import flag_or_terms, one_of, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
 
@@ -55,14 +66,8 @@ class PagflMethod(FusedMethod[PagflSettings]):
     family = "PAGFL"
     estimator = staticmethod(estimators.pagfl)
     schema = PagflSettings
-    parts = ALL_PARTS
-    limits = {"common": "it groups units by their slopes"}
     criteria = ("mehrabani", "whitened")
     criterion = "mehrabani"
-    instrumented = True
-
-    def absorbs(self, settings: PagflSettings) -> tuple[bool, bool]:
-        return True, settings.time_effects
 
     def prepare(self, data: Dataset, settings: PagflSettings) -> Dataset:
         K = len(data.terms)
@@ -74,6 +79,12 @@ class PagflMethod(FusedMethod[PagflSettings]):
             short = instrumented_differences(data).sum(1) < K
             refuse_short(data, short, f"{K} first differences with instruments")
         return data
+
+    def describe(self, estimate: Estimate) -> Description:
+        terms = self.additive_terms(estimate.settings)
+        return FusedDescription.of(
+            estimate, terms, facts=path_facts(estimate), params=path_params(estimate.fit)
+        )
 
 
 class _PathLayout(Layout):
@@ -91,6 +102,42 @@ class _PathLayout(Layout):
         )
 
 
+class _SplineDescription(FusedDescription):
+    @cached_property
+    def layout(self) -> Layout:
+        data, fit = self.data, self.fit
+        first = int(fit.intercept)
+        shown = ~np.isnan(fit.paths)
+        constant = np.isin(np.arange(shown.shape[2]) - first, self.estimate.settings.const_coef)
+        shown[..., constant] &= shown[..., constant].cumsum(1) == 1
+        g, c, t = np.nonzero(shown.transpose(0, 2, 1))
+        time = pd.Series(data.periods[t])
+        if constant.any():
+            time = (time.astype("Int64") if time.dtype.kind in "iu" else time).mask(constant[c])
+        terms = np.array(["Intercept"] * first + list(data.terms), object)
+        labels = {"group": g, "term": terms[c], "time": time}
+        P, loadings = fit.beta.shape[1], fit.loadings[g, t, c]
+        layout = _PathLayout(labels, g[:, None] * P + np.arange(P), loadings * fit.identified[g])
+        layout.loadings = loadings
+        return layout
+
+    @property
+    def path_name(self) -> str:
+        return "alpha"
+
+    def path_errors(self) -> dict[str, np.ndarray]:
+        known = (self.cov.dof > 0).any(1)[:, None, None]
+        errors = run(FuseTimeFit.path_errors, self.fit, self.cov.blocks)
+        return self.fit.named(np.where(known, errors, np.nan))
+
+    def traces(self) -> dict[str, np.ndarray]:
+        b = self.fit.path.b
+        # Spline coefficients are many and say little singly, so two directions stand for them.
+        chosen = self.fit.b if self.G > 1 else b[0]
+        directions = np.linalg.svd(chosen - chosen.mean(0), full_matrices=False)[2][:2]
+        return {f"Principal component {k + 1}": b @ v for k, v in enumerate(directions)}
+
+
 @register
 class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     name = "fuse_time"
@@ -98,12 +145,6 @@ class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     family = "FuseTime"
     estimator = staticmethod(estimators.fuse_time)
     schema = FuseTimeSettings
-    parts = frozenset(["row_weights"])
-    limits = {
-        "absorbed": "its intercept is a spline in time",
-        "partial": "its slopes are paths over time",
-        "common": "it groups units by their slopes",
-    }
     criteria = ("haimerl", "whitened")
     criterion = "haimerl"
 
@@ -144,51 +185,12 @@ class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     def in_order(self, estimate: Estimate[FuseTimeSettings]) -> Any:
         return run(by_level, estimate.fit)
 
-    def layout(self, estimate: Estimate[FuseTimeSettings]) -> Layout:
-        data, fit, first = estimate.data, estimate.fit, int(estimate.fit.intercept)
-        shown = ~np.isnan(fit.paths)
-        constant = np.isin(np.arange(shown.shape[2]) - first, estimate.settings.const_coef)
-        shown[..., constant] &= shown[..., constant].cumsum(1) == 1
-        g, c, t = np.nonzero(shown.transpose(0, 2, 1))
-        time = pd.Series(data.periods[t])
-        if constant.any():
-            time = (time.astype("Int64") if time.dtype.kind in "iu" else time).mask(constant[c])
-        terms = np.array(["Intercept"] * first + list(data.terms), object)
-        labels = {"group": g, "term": terms[c], "time": time}
-        P, loadings = fit.beta.shape[1], fit.loadings[g, t, c]
-        layout = _PathLayout(labels, g[:, None] * P + np.arange(P), loadings * fit.identified[g])
-        layout.loadings = loadings
-        return layout
-
-    def slopes(self, estimate: Estimate[FuseTimeSettings]) -> np.ndarray:
-        return estimate.fit.paths[..., int(estimate.fit.intercept) :]
-
-    def effects(self, estimate: Estimate[FuseTimeSettings]) -> Effects:
-        fit = estimate.fit
-        alpha = fit.paths[..., 0] if estimate.settings.intercept else None
-        return additive_effects(len(fit.groups), alpha, fit.eta)
-
-    def effect_names(self, estimate: Estimate[FuseTimeSettings]) -> list[str]:
-        return ["group trends"] * bool(estimate.settings.intercept) + ["unit"]
-
-    def facts(self, estimate: Estimate[FuseTimeSettings]) -> dict[str, Any]:
-        settings = estimate.settings
-        splines = {"Spline degree": settings.d, "Interior knots": settings.M}
-        return splines | super().facts(estimate)
-
-    def params(self, estimate: Estimate[FuseTimeSettings]) -> dict[str, Any]:
-        return super().params(estimate) | estimate.fit.named(estimate.fit.paths)
-
-    def effect_errors(
-        self, estimate: Estimate[FuseTimeSettings], errors: Errors, cov: Covariance
-    ) -> dict[str, Any]:
-        fit = estimate.fit
-        known = (cov.dof > 0).any(1)[:, None, None]
-        return fit.named(np.where(known, run(FuseTimeFit.path_errors, fit, cov.blocks), np.nan))
-
-    def traces(self, estimate: Estimate[FuseTimeSettings]) -> dict[str, np.ndarray]:
-        b = estimate.fit.path.b
-        # Spline coefficients are many and say little singly, so two directions stand for them.
-        chosen = estimate.fit.b if estimate.G > 1 else b[0]
-        directions = np.linalg.svd(chosen - chosen.mean(0), full_matrices=False)[2][:2]
-        return {f"Principal component {k + 1}": b @ v for k, v in enumerate(directions)}
+    def describe(self, estimate: Estimate) -> Description:
+        fit, settings = estimate.fit, estimate.settings
+        terms = [Term.GROUP_TRENDS, Term.UNIT] if fit.intercept else [Term.UNIT]
+        trends = fit.paths[..., 0] if fit.intercept else None
+        effects = additive_effects(len(fit.groups), trends, fit.eta)
+        facts = {"Spline degree": settings.d, "Interior knots": settings.M} | path_facts(estimate)
+        params = path_params(fit) | fit.named(fit.paths)
+        record = _SplineDescription.of(estimate, terms, effects, facts, params)
+        return replace(record, slopes=fit.paths[..., int(fit.intercept) :])

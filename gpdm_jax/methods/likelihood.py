@@ -1,6 +1,5 @@
 """Logit, probit and Poisson models in the table of methods: what ``family=`` stands for."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -8,47 +7,49 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpdm_jax import estimators
+from gpdm_jax.core.panel import Panel
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.estimators.likelihood.separation import Separated
 from gpdm_jax.exceptions import InputError, listing
-from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.inference.criteria import Size, size_of, whitened_penalty
-from gpdm_jax.methods import likelihood_calls as calls
+from gpdm_jax.inference import likelihood as calls
+from gpdm_jax.inference.criteria import (
+    Size,
+    information_criteria,
+    parameter_count,
+    whitened_penalty,
+)
+from gpdm_jax.inference.effects import across_units, own_covariances
+from gpdm_jax.inference.record import at
 from gpdm_jax.methods import outcomes
 from gpdm_jax.methods.cautions import Caution
-from gpdm_jax.methods.estimate import Errors, Estimate
-from gpdm_jax.methods.fixed_effects import BonhommeManresaSettings, SuShiPhillipsSettings
-from gpdm_jax.methods.method import METHODS, Method, register
+from gpdm_jax.methods.description import Description, NewUnits
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.fixed_effects import (
+    BonhommeManresaSettings,
+    ClassifierLassoMethod,
+    SuShiPhillipsSettings,
+    check_groups_differ,
+    penalty_facts,
+)
+from gpdm_jax.methods.method import METHODS, Estimator, register
 from gpdm_jax.methods.options import Options
-from gpdm_jax.methods.rows import at
 from gpdm_jax.methods.settings import one_of, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
 
-# The method that fits each linear model's counterpart.
-COUNTERPARTS = {"bonhomme_manresa": "grouped_likelihood", "su_shi_phillips": "classo_likelihood"}
 # An index that stands for an infinite one: no row at the other end can afford it.
 FAR = 30.0
 
 
-def with_family(method: Method, given: Mapping[str, Any]) -> Method:
+def with_family(method: Estimator, given: Mapping[str, Any]) -> Estimator:
     """The method that fits the model with the settings' ``family``, if they have one."""
     if "family" in method.defaults or all(given.get(n) is None for n in ("family", "offset")):
         return method
-    if method.name not in COUNTERPARTS:
-        raise InputError(
-            f"{method.name} is a model of a continuous outcome, so it takes no family= or offset=."
-            f" These do: {', '.join(COUNTERPARTS)}."
-        )
+    if method.capabilities.likelihood is None:
+        raise method.capabilities.refusal(method.name, "family")
     if given.get("family") is None:
         raise InputError('offset= needs family="poisson". Otherwise subtract it from the outcome.')
-    return METHODS[COUNTERPARTS[method.name]]
-
-
-def information_criteria(deviance: float, size: Size) -> dict[str, float]:
-    """AIC, BIC and HQIC from −2 log likelihood."""
-    prices = {"aic": 2, "bic": math.log(size.nobs), "hqic": 2 * math.log(math.log(size.nobs))}
-    return {name: deviance + price * size.parameters for name, price in prices.items()}
+    return METHODS[method.capabilities.likelihood]
 
 
 @settings_class
@@ -70,147 +71,64 @@ class ClassoLikelihoodSettings(SuShiPhillipsSettings):
 S = TypeVar("S", bound=GroupedLikelihoodSettings | ClassoLikelihoodSettings)
 
 
-class Score(NamedTuple):
-    """What the criteria know of a candidate. ``penalty`` is for its labels and parameters."""
+class LikelihoodDescription(Description):
+    """The description of a fit whose ``link`` is a family's name."""
 
-    loglik: float
-    deviance: float
-    dispersion: float
-    size: Size
-    penalty: float
-
-
-class LikelihoodMethod(Method[S]):
-    """What the two methods share."""
-
-    family = "GroupedFixedEffects"
-    criteria = ("classification", "aic", "bic", "hqic")
-    criterion = "classification"
-    clear_cov_type = "cr2"
-    least_squares = False
-    parts = frozenset(("partial", "row_weights"))
-    limits = {
-        "absorbed": "a likelihood's solver eliminates unit and time effects alone, so enter others"
-        " as C(column)",
-        "instruments": "a likelihood has no 2SLS, so enter a first stage's residual as a regressor",
-    }
-    step_cost = 8.0
-
-    def absorbs(self, settings: S) -> tuple[bool, bool]:
-        return settings.get("entity_effects", True), settings.time_effects is not False
-
-    def has_intercepts(self, settings: S) -> bool:
-        return True
-
-    def prepare(self, data: Dataset, settings: S) -> Dataset:
-        outcomes.check_range(data, settings.family)
-        if self.absorbs(settings)[0]:
-            alike = not (data.terms and settings.heterogeneous_beta)
-            if alike and settings.time_effects != "group" and (settings.G or 1) > 1:
-                raise InputError(
-                    "Nothing differs between the groups, as the unit effects absorb their"
-                    ' intercepts. Set time_effects="group", or let a slope differ.'
-                )
-            data = outcomes.without_unchanging(data, settings.family)
-        return outcomes.with_offset(
-            super().prepare(data, settings), settings.offset, settings.family
-        )
-
-    def resolved(self, data: Dataset, settings: S) -> S:
-        name = settings.offset if isinstance(settings.offset, str) else None
-        return super().resolved(data, self.typed(settings | {"offset": name}))
-
-    def arguments(self, data: Dataset, settings: S, options: Options) -> dict[str, Any]:
-        return super().arguments(data, settings, options) | {"offset": data.offset}
-
-    def trimmed(self, estimate: Estimate[S]) -> Any:
-        fit = super().trimmed(estimate)
-        infinite = self.absorbs(estimate.settings)[0] & (fit.unit_parameters == 0)
-        return replace(fit, eta=np.where(infinite, np.nan, fit.eta))
-
-    def dispersion(self, estimate: Estimate[S]) -> float:
+    @property
+    def dispersion(self) -> float:
         """The outcome's variance as a multiple of the family's: Pearson's, or one if binary."""
-        fit, data = estimate.fit, estimate.data
-        rows = data.nobs - int(np.count_nonzero(fit.separated))
-        spare = rows - size_of(fit, rows, estimate.heterogeneous).parameters
-        known = FAMILIES[estimate.settings.family].binary or spare <= 0 or fit.ssr <= 0
-        return 1.0 if known else float(fit.ssr / spare)
+        rows = self.data.nobs - int(np.count_nonzero(self.fit.separated))
+        spare = rows - parameter_count(self.fit, 1, self.heterogeneous)
+        known = FAMILIES[self.link].binary or spare <= 0 or self.fit.ssr <= 0
+        return 1.0 if known else float(self.fit.ssr / spare)
 
-    def score(self, estimate: Estimate[S]) -> Score:
-        fit, shared = estimate.fit, estimate.shared
-        size = size_of(fit, estimate.data.nobs, estimate.heterogeneous)
-        # An infinite coefficient has fitted its rows, so it pays as a finite one does.
-        size = size._replace(
-            slopes=shared.sum() + estimate.G * (~shared).sum(),
-            shared=size.shared + np.count_nonzero(outcomes.limits(estimate)),
-        )
-        penalty = whitened_penalty(size._replace(own=0), fit.groups[~estimate.unclassified])
-        return Score(
-            float(fit.loglik), float(fit.deviance), self.dispersion(estimate), size, penalty
-        )
+    def working_regression(self) -> tuple[Any, Panel, np.ndarray]:
+        fit, panel = self.fit, self.estimate.panel
+        mask = self.data.mask & (fit.separated == 0)
+        weights = (self.unit_weights * mask.any(1)).astype(fit.beta.dtype)
+        both = weights if panel.row_weights is None else (weights, panel.row_weights)
+        # With a residual variance of one, "unadjusted" is the inverse of the information.
+        spare = weights @ mask.sum(1) - parameter_count(fit, weights, self.heterogeneous)
+        information = mask
+        if self.errors.cov_type == "cr2":
+            information = mask * run(calls.information, self.link, panel.y, fit.index)
+        working = replace(fit, ssr=spare.astype(weights.dtype))
+        return working, panel._replace(mask=mask, weights=both), information
 
-    def compare(self, tried: list[S], scores: list[Score], criterion: str) -> tuple[dict, int]:
-        dispersion = max(scores, key=lambda score: score.size.parameters).dispersion
-        rows = [
-            {"loglik": score.loglik, "classification": score.deviance / dispersion + score.penalty}
-            | information_criteria(-2 * score.loglik, score.size)
-            for score in scores
-        ]
-        columns = {name: [row[name] for row in rows] for name in rows[0]}
-        return columns, int(np.argmin(columns[criterion]))
+    def _model(self) -> tuple:
+        """The first arguments of the pure functions."""
+        form = (self.link, self.heterogeneous, self.unit_effects, self.time_effects)
+        return self.fit, self.estimate.panel, form
 
-    def in_order(self, estimate: Estimate[S]) -> Any:
-        return run(calls.ordered, estimate.fit, estimate.panel, estimate.heterogeneous)
-
-    def covariance(self, estimate: Estimate[S], errors: Errors) -> Covariance:
-        return run(
-            calls.slope_covariance,
-            estimate.fit,
-            estimate.panel,
-            errors.cov_type,
-            heterogeneous_beta=estimate.heterogeneous,
-            clusters=errors.clusters if errors.ways is None else errors.ways,
-            bandwidth=errors.bandwidth,
-            times=estimate.data.times,
-        )
-
-    def _form(self, estimate: Estimate[S]) -> tuple:
-        settings = estimate.settings
-        unit_effects = self.absorbs(settings)[0]
-        return settings.family, estimate.heterogeneous, unit_effects, settings.time_effects
-
-    def member_errors(self, estimate: Estimate[S], errors: Errors, member: str) -> np.ndarray:
+    def member_errors(self, member: str) -> np.ndarray:
         """Clustered errors of the fit's "marginal" or "alpha"; NaN for a group of one cluster."""
-        clusters = errors.clusters if errors.ways is None else errors.ways
-        arguments = (estimate.fit, estimate.panel, self._form(estimate), member, clusters)
-        return run(calls.member_errors, *arguments)
+        variances = run(calls.member_variances, *self._model(), member, self.clusters)
+        C = self.cluster_counts(pooled=member == "alpha" and self.time_effects is True)[:, None]
+        return np.sqrt(variances * C / np.where(C > 1, C - 1, np.nan))
 
-    def effect_errors(self, estimate: Estimate[S], errors: Errors, cov: Covariance) -> dict:
-        fit, found = estimate.fit, {}
-        unit_effects, time_effects = self.absorbs(estimate.settings)
-        if time_effects or not unit_effects:
-            alpha = self.member_errors(estimate, errors, "alpha")
-            found["alpha"] = np.where(fit.counts > 0, alpha, np.nan)
-        if unit_effects:
-            found["eta"] = run(calls.unit_errors, fit, estimate.panel, self._form(estimate), cov)
-        return found
+    def path_errors(self) -> dict[str, np.ndarray]:
+        if self.unit_effects and not self.time_effects:
+            return {}
+        record = across_units(self) if self.time_effects else self
+        return {"alpha": np.where(self.fit.counts > 0, record.member_errors("alpha"), np.nan)}
 
-    def log_odds_scale(self, estimate: Estimate[S]) -> float:
-        return 2 * self.dispersion(estimate)
+    def unit_errors(self) -> np.ndarray | None:
+        if not self.unit_effects:
+            return None
+        return run(calls.unit_errors, *self._model(), own_covariances(self))
 
-    def _paths(self, estimate: Estimate[S], far: float) -> np.ndarray:
+    def _paths(self, far: float) -> np.ndarray:
         """The time effects, with ±``far`` for those that are infinite."""
-        ends = outcomes.limits(estimate)
-        return np.where(ends == 0, self.effects(estimate).paths, np.copysign(far, ends))
+        ends = outcomes.limits(self.estimate)
+        return np.where(ends == 0, self.effects.paths, np.copysign(far, ends))
 
-    def predict(
-        self, estimate: Estimate[S], x: np.ndarray, unit: np.ndarray, t: np.ndarray, offset: Any = 0
-    ) -> Any:
-        fit, data, g = estimate.fit, estimate.data, estimate.fit.groups[unit]
-        paths = at(self._paths(estimate, np.inf), g, t)
+    def predict(self, x: np.ndarray, unit: np.ndarray, t: np.ndarray, offset: Any = 0.0) -> Any:
+        fit, data = self.fit, self.data
+        g = fit.groups[unit]
+        paths = at(self._paths(np.inf), g, t)
         rest = np.sum(x * fit.beta[g], 1) + fit.eta[unit] + offset
         index = np.where(np.isinf(paths), paths, paths + rest)
-        means = run(calls.mean, estimate.settings.family, index)
+        means = run(calls.mean, self.link, index)
         fitted = (t >= 0) & data.mask[unit, t]
         reason = np.where(fitted, fit.separated[unit, t], Separated.NO)
         # Only a fitted row shows what an infinite slope does to it.
@@ -224,51 +142,111 @@ class LikelihoodMethod(Method[S]):
             )
         return np.where(reason == Separated.NO, means, data.y[unit, t])
 
-    def costs(
-        self, estimate: Estimate[S], y: np.ndarray, x: np.ndarray, t: np.ndarray, offset: Any = 0
-    ) -> Any:
-        family, seen = estimate.settings.family, ~np.isnan(y)
-        y, unit_effects = np.where(seen, y, 0), self.absorbs(estimate.settings)[0]
-        if (bad := ~FAMILIES[family].admits(y)).any():  # type: ignore[arg-type]
+    def costs(self, new: NewUnits) -> Any:
+        seen = ~np.isnan(new.y)
+        y = np.where(seen, new.y, 0)
+        bad = ~FAMILIES[self.link].admits(y)  # type: ignore[arg-type]
+        if bad.any():
             raise InputError(
-                f"The new outcomes must be {outcomes.range_of(family)}, not {y[bad][0]:g}."
+                f"The new outcomes must be {outcomes.range_of(self.link)}, not {y[bad][0]:g}."
             )
-        if unit_effects and (lost := outcomes.unchanging(y, seen, family) & seen.any(1)).any():
+        lost = outcomes.unchanging(y, seen, self.link) & seen.any(1)
+        if self.unit_effects and lost.any():
             raise InputError(
                 f"{lost.sum():,} of the new units have one outcome throughout, which their own"
                 " effects fit perfectly in any group. Leave those units out."
             )
-        paths = at(self._paths(estimate, FAR), np.arange(estimate.G)[:, None], t[None])
-        arrays = (y, x, seen, np.where(seen, offset, 0.0), estimate.fit.beta, np.nan_to_num(paths))
-        costs = run(calls.costs, family, unit_effects, *arrays)
+        paths = at(self._paths(FAR), np.arange(self.G)[:, None], new.t[None])
+        rows = (y, new.x, new.weights, np.where(seen, new.offset, 0.0))
+        coefficients = (self.fit.beta, np.nan_to_num(paths))
+        costs = run(calls.costs, self.link, self.unit_effects, *rows, *coefficients)
         unknown = (seen[:, None] & np.isnan(paths)).any(2) | ~seen.any(1)[:, None]
         return np.where(unknown, np.nan, costs)
 
-    def facts(self, estimate: Estimate[S]) -> dict[str, Any]:
-        fit, settings = estimate.fit, estimate.settings
-        found: dict[str, Any] = {"Family": settings.family}
-        if estimate.data.offset is not None:
-            found["Offset"] = settings.offset or "given"
-        found |= {"Log likelihood": float(fit.loglik), "Deviance": float(fit.deviance)}
-        if not FAMILIES[settings.family].binary:
-            found["Dispersion"] = self.dispersion(estimate)
-        if count := np.count_nonzero(fit.separated):
-            found["Separated rows"] = f"{count:,}"
-        return found | super().facts(estimate)
 
-    def effect_names(self, estimate: Estimate[S]) -> list[str]:
-        settings = estimate.settings
-        intercepts = settings.time_effects != "group" and not self.absorbs(settings)[0]
-        return ["group"] * intercepts + super().effect_names(estimate)
+class Score(NamedTuple):
+    """What the criteria know of a candidate. ``penalty`` is for its labels and parameters."""
+
+    deviance: float
+    dispersion: float
+    size: Size
+    penalty: float
+
+
+class LikelihoodMethod(Estimator[S]):
+    """What the two methods share."""
+
+    family = "GroupedFixedEffects"
+    criteria = ("classification", "aic", "bic", "hqic")
+    criterion = "classification"
+    least_squares = False
+    intercepts = True
+    step_cost = 8.0
+
+    def prepare(self, data: Dataset, settings: S) -> Dataset:
+        outcomes.check_range(data, settings.family)
+        if self.absorbs(settings)[0]:
+            check_groups_differ(data, settings)
+            data = outcomes.without_unchanging(data, settings.family)
+        data = super().prepare(data, settings)
+        return outcomes.with_offset(data, settings.offset, settings.family)
+
+    def resolved(self, data: Dataset, settings: S) -> S:
+        name = settings.offset if isinstance(settings.offset, str) else None
+        return super().resolved(data, self.typed(settings | {"offset": name}))
+
+    def arguments(self, data: Dataset, settings: S, options: Options) -> dict[str, Any]:
+        return super().arguments(data, settings, options) | {"offset": data.offset}
+
+    def trimmed(self, estimate: Estimate[S]) -> Any:
+        fit = super().trimmed(estimate)
+        infinite = self.absorbs(estimate.settings)[0] & (fit.unit_parameters == 0)
+        return replace(fit, eta=np.where(infinite, np.nan, fit.eta))
+
+    def score(self, estimate: Estimate[S]) -> Score:
+        record, fit = self.describe(estimate), estimate.fit
+        penalty = whitened_penalty(record.size._replace(own=0), fit.groups[~record.unclassified])
+        return Score(float(fit.deviance), record.dispersion, record.size, penalty)
+
+    def compare(self, tried: list[S], scores: list[Score], criterion: str) -> tuple[dict, int]:
+        dispersion = max(scores, key=lambda score: score.size.parameters).dispersion
+        rows = [
+            {"loglik": size.loglik, "classification": deviance / dispersion + penalty}
+            | information_criteria(size)
+            for deviance, _, size, penalty in scores
+        ]
+        columns: dict[str, list] = {name: [row[name] for row in rows] for name in rows[0]}
+        return columns, int(np.argmin(columns[criterion]))
+
+    def in_order(self, estimate: Estimate[S]) -> Any:
+        return run(calls.ordered, estimate.fit, estimate.panel, estimate.heterogeneous)
+
+    def describe(self, estimate: Estimate) -> LikelihoodDescription:
+        fit, settings = estimate.fit, estimate.settings
+        record = LikelihoodDescription.of(estimate, self.additive_terms(settings))
+        # An infinite coefficient has fitted its rows, so it pays as a finite one does.
+        size = record.size._replace(
+            slopes=record.shared.sum() + record.G * (~record.shared).sum(),
+            shared=record.size.shared + np.count_nonzero(outcomes.limits(estimate)),
+            loglik=float(fit.loglik),
+        )
+        record = replace(record, link=settings.family, size=size)
+        facts: dict[str, Any] = {"Family": settings.family}
+        if estimate.data.offset is not None:
+            facts["Offset"] = settings.offset or "given"
+        facts |= {"Log likelihood": float(fit.loglik), "Deviance": float(fit.deviance)}
+        if not FAMILIES[settings.family].binary:
+            facts["Dispersion"] = record.dispersion
+        if fit.separated.any():
+            facts["Separated rows"] = f"{np.count_nonzero(fit.separated):,}"
+        params = dict(record.params)
+        if record.unit_effects and not record.time_effects:
+            params["alpha"] = None
+        return replace(record, facts=facts, params=params, odds_scale=2 * record.dispersion)
 
     def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         biased = outcomes.short_panel(estimate) if self.absorbs(estimate.settings)[0] else []
         return outcomes.separation(estimate) + biased
-
-    def params(self, estimate: Estimate[S]) -> dict[str, Any]:
-        unit_effects, time_effects = self.absorbs(estimate.settings)
-        paths = self.effects(estimate).paths if time_effects or not unit_effects else None
-        return {"alpha": paths, "eta": estimate.fit.eta[:, None] if unit_effects else None}
 
 
 @register
@@ -280,22 +258,16 @@ class GroupedLikelihoodMethod(LikelihoodMethod[GroupedLikelihoodSettings]):
 
 
 @register
-class ClassoLikelihoodMethod(LikelihoodMethod[ClassoLikelihoodSettings]):
+class ClassoLikelihoodMethod(
+    ClassifierLassoMethod[ClassoLikelihoodSettings], LikelihoodMethod[ClassoLikelihoodSettings]
+):
     name = "classo_likelihood"
     title = "Classifier-Lasso by likelihood (Su, Shi and Phillips 2016)"
     estimator = staticmethod(estimators.classo_likelihood)
     schema = ClassoLikelihoodSettings
-    ranges = {"G": 1, "kappa": 0.0}
-    limits = {**LikelihoodMethod.limits, "common": "it groups units by their slopes"}
+    implied = {"entity_effects": True}
 
-    def prepare(self, data: Dataset, settings: ClassoLikelihoodSettings) -> Dataset:
-        if not data.terms:
-            raise InputError("C-Lasso groups units by their slopes, so it needs a regressor.")
-        return super().prepare(data, settings)
-
-    def facts(self, estimate: Estimate[ClassoLikelihoodSettings]) -> dict[str, Any]:
-        penalty = {} if estimate.known else {"kappa": float(estimate.fit.kappa)}
-        return super().facts(estimate) | penalty
-
-    def params(self, estimate: Estimate[ClassoLikelihoodSettings]) -> dict[str, Any]:
-        return super().params(estimate) | {"b": estimate.fit.b.T}
+    def describe(self, estimate: Estimate) -> LikelihoodDescription:
+        record = super().describe(estimate)
+        facts = {**record.facts, **penalty_facts(estimate)}
+        return replace(record, facts=facts, params={**record.params, "b": estimate.fit.b.T})

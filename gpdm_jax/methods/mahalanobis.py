@@ -1,7 +1,8 @@
 """The Mahalanobis estimator in the table of methods."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,12 +10,11 @@ from gpdm_jax import estimators
 from gpdm_jax.core.checks import whole
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, listing
-from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.inference.criteria import label_entropy
 from gpdm_jax.methods.cautions import Caution, Kind
-from gpdm_jax.methods.estimate import Errors, Estimate
-from gpdm_jax.methods.fixed_effects import GroupTimeMethod
-from gpdm_jax.methods.method import register
+from gpdm_jax.methods.description import Description, NewUnits
+from gpdm_jax.methods.estimate import Estimate
+from gpdm_jax.methods.method import Estimator, register
 from gpdm_jax.methods.options import Options, flag
 from gpdm_jax.methods.settings import (
     Grouped,
@@ -43,16 +43,39 @@ class MahalanobisSettings(Grouped):
     own_metric: bool = static(True, flag)
     shrinkage: float | None = traced(None, at_most_one)
 
+    def checked(self) -> Self:
+        return super().checked() | {"heterogeneous_beta": False}
+
+
+class _MahalanobisDescription(Description):
+    def unit_errors(self) -> None:
+        """There are none: they would have to take each unit's errors as uncorrelated."""
+
+    def costs(self, new: NewUnits) -> Any:
+        fit, unit_effects = self.fit, self.unit_effects
+        y, x, t = new[:3]
+        gaps = (y - x @ fit.slope)[:, None] - fit.centres[:, t]
+        costs = np.full((len(y), self.G), np.nan)
+        patterns, kinds = np.unique(~np.isnan(y), axis=0, return_inverse=True)
+        for kind, seen in enumerate(patterns):
+            if seen.sum() <= unit_effects or (t[seen] < 0).any():
+                continue
+            precision = np.linalg.inv(fit.metric[np.ix_(t[seen], t[seen])])
+            if unit_effects:
+                precision -= np.outer(precision.sum(0), precision.sum(0)) / precision.sum()
+            own = gaps[kinds == kind][..., seen]
+            costs[kinds == kind] = np.sum(own @ precision * own, 2)
+        return costs
+
 
 @register
-class MahalanobisMethod(GroupTimeMethod[MahalanobisSettings]):
+class MahalanobisMethod(Estimator[MahalanobisSettings]):
     name = "mahalanobis"
     title = "Grouped fixed effects in the Mahalanobis metric"
+    family = "GroupedFixedEffects"
     estimator = staticmethod(estimators.mahalanobis)
     schema = MahalanobisSettings
-    limits = dict.fromkeys(
-        ("partial", "row_weights", "absorbed"), "it compares whole paths, net of common slopes"
-    )
+    implied = {"time_effects": "group"}
     step_cost = 20.0
     criteria = ("classification",)
     criterion = "classification"
@@ -60,9 +83,6 @@ class MahalanobisMethod(GroupTimeMethod[MahalanobisSettings]):
     cov_types = ("clustered", "cr2", "driscoll_kraay")
     least_squares = False
     confirms = False
-
-    def checked(self, settings: MahalanobisSettings) -> MahalanobisSettings:
-        return super().checked(settings) | {"heterogeneous_beta": False}
 
     def prepare(self, data: Dataset, settings: MahalanobisSettings) -> Dataset:
         N, T, _ = data.shape
@@ -83,9 +103,7 @@ class MahalanobisMethod(GroupTimeMethod[MahalanobisSettings]):
             )
         return super().prepare(data, settings)
 
-    def arguments(
-        self, data: Dataset, settings: MahalanobisSettings, options: Options
-    ) -> dict[str, Any]:
+    def arguments(self, data: Dataset, settings: Any, options: Options) -> dict[str, Any]:
         arguments = super().arguments(data, settings, options)
         del arguments["heterogeneous_beta"]
         return arguments
@@ -110,46 +128,20 @@ class MahalanobisMethod(GroupTimeMethod[MahalanobisSettings]):
         cost = 2 * label_entropy(fit.groups) + (estimate.G - 1) * basis.shape[1] * math.log(N)
         return {"ssr": float(fit.ssr), "classification": cost - gain}
 
-    def compare(
-        self, tried: list[MahalanobisSettings], scores: list[Any], criterion: str
-    ) -> tuple[dict, int]:
+    def compare(self, tried: list[Any], scores: list[Any], criterion: str) -> tuple[dict, int]:
         columns = {name: [score[name] for score in scores] for name in scores[0]}
         return columns, int(np.argmin(columns[criterion]))
 
-    def log_odds_scale(self, estimate: Estimate[MahalanobisSettings]) -> float:
-        return 2.0
-
-    def effect_errors(
-        self, estimate: Estimate[MahalanobisSettings], errors: Errors, cov: Covariance
-    ) -> dict[str, Any]:
-        # Errors of unit effects would have to take each unit's errors as uncorrelated.
-        return {"alpha": self.path_errors(estimate, errors, cov)}
-
-    def costs(
-        self, estimate: Estimate[MahalanobisSettings], y: np.ndarray, x: np.ndarray, t: np.ndarray
-    ) -> Any:
-        fit, unit_effects = estimate.fit, estimate.settings.entity_effects
-        gaps = (y - x @ fit.slope)[:, None] - fit.centres[:, t]
-        costs = np.full((len(y), estimate.G), np.nan)
-        patterns, kinds = np.unique(~np.isnan(y), axis=0, return_inverse=True)
-        for kind, seen in enumerate(patterns):
-            if seen.sum() <= unit_effects or (t[seen] < 0).any():
-                continue
-            precision = np.linalg.inv(fit.metric[np.ix_(t[seen], t[seen])])
-            if unit_effects:
-                precision -= np.outer(precision.sum(0), precision.sum(0)) / precision.sum()
-            own = gaps[kinds == kind][..., seen]
-            costs[kinds == kind] = np.sum(own @ precision * own, 2)
-        return costs
-
-    def facts(self, estimate: Estimate[MahalanobisSettings]) -> dict[str, Any]:
+    def describe(self, estimate: Estimate) -> Description:
         fit = estimate.fit
-        facts = {"Slopes": "common"} | super().facts(estimate)
-        facts["Shrinkage"] = f"{fit.shrinkage:.2g}"
+        facts = {"Slopes": "common", "Shrinkage": f"{fit.shrinkage:.2g}"}
         if not estimate.known and estimate.G > 1:
             facts["Slope for clustering"] = ", ".join(f"{b:.3g}" for b in fit.slope) or "none"
             facts["Silhouette"] = f"{fit.indices.silhouette[fit.chosen]:.3f}"
-        return facts
+        terms = self.additive_terms(estimate.settings)
+        record = _MahalanobisDescription.of(estimate, terms, facts=facts)
+        params = {**record.params, "covariance": fit.covariance}
+        return replace(record, params=params, odds_scale=2.0)
 
     def cautions(self, estimate: Estimate[MahalanobisSettings]) -> list[Caution]:
         data, cycle, found = estimate.data, int(estimate.fit.cycle), []
@@ -170,15 +162,11 @@ class MahalanobisMethod(GroupTimeMethod[MahalanobisSettings]):
         if terms := _clustered_on(estimate):
             text = (
                 f"The groups mostly sort the units by {listing(terms)}: any slope on a regressor"
-                " with"
-                " so few values makes clusters, whatever the outcome does. Set candidates=1, or use"
-                ' model="bonhomme_manresa".'
+                " with so few values makes clusters, whatever the outcome does. Set candidates=1,"
+                ' or use model="bonhomme_manresa".'
             )
             found.append(Caution(Kind.ARTEFACT, text))
         return found
-
-    def params(self, estimate: Estimate[MahalanobisSettings]) -> dict[str, Any]:
-        return super().params(estimate) | {"covariance": estimate.fit.covariance}
 
 
 def _clustered_on(estimate: Estimate[MahalanobisSettings]) -> list[str]:

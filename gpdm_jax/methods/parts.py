@@ -1,4 +1,4 @@
-"""The parts of the linear specification: which method takes which, and how users name them."""
+"""The parts of the linear specification, as users name them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,15 +7,6 @@ import numpy as np
 
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, suggestion
-
-PARTS = {
-    "partial": "slopes of which only some differ by group",
-    "row_weights": "weights that change within a unit",
-    "absorbed": "further effects after '|' in the formula",
-    "instruments": "instruments",
-    "common": "slopes that are all common",
-}
-ALL_PARTS = frozenset(("partial", "row_weights", "absorbed"))
 
 
 def own_slopes(

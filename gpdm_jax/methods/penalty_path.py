@@ -1,7 +1,7 @@
 """What the methods that follow a path of fusing penalties share."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.estimators.fused.fit import USUAL_CAPACITY
 from gpdm_jax.exceptions import InputError, listing
 from gpdm_jax.methods.cautions import Caution, Kind
+from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.fitting import fit_one, whitened
 from gpdm_jax.methods.labels import first_groups
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.parts import own_count
 from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, static, traced
@@ -57,17 +58,51 @@ class FusedSettings(Settings):
     max_iter: int = traced(10_000, iterations)
     tol_convergence: float = traced(1e-6, real)
 
+    def checked(self) -> Self:
+        if self.lam is not None and self.groups is not None:
+            raise InputError("With known groups nothing is penalised. Leave out lam or groups.")
+        return super().checked()
+
+
+class FusedDescription(Description):
+    """The description of a fit that was chosen from a path of penalties."""
+
+    def traces(self) -> dict[str, np.ndarray]:
+        """What the plot of the path shows of each unit, by name; each of shape (L, N)."""
+        terms = np.array(self.data.terms)[~self.shared][:MOST_TRACES].tolist()
+        return {term: self.fit.path.b[..., k] for k, term in enumerate(terms)}
+
+    def plot_lambda_path(self, selection: Any, ax: Any) -> Any:
+        from gpdm_jax.report.lambda_path import lambda_path
+
+        if selection is None or len(selection) < 2:
+            raise InputError("A path needs several values of lam. Leave out lam and groups.")
+        return lambda_path(selection, self.traces(), self.fit.groups, ax)
+
+
+def path_facts(estimate: Estimate) -> dict[str, Any]:
+    """The summary's lines on the penalty."""
+    penalty = {} if estimate.known else {"Penalty λ": float(estimate.fit.lam)}
+    return penalty | {"Criterion": float(estimate.fit.criterion)}
+
+
+def path_params(fit: Any) -> dict[str, Any]:
+    """The members of ``params`` that both fused lassos have."""
+    numbers = {name: float(getattr(fit, name)) for name in ("lam", "criterion", "msr", "rho")}
+    paths = {} if fit.time_effects is None else {"time_effects": fit.time_effects}
+    return {"eta": fit.eta, "b": fit.b.T} | paths | numbers
+
 
 S = TypeVar("S", bound=FusedSettings)
 
 
-class FusedMethod(Method[S]):
+class FusedMethod(Estimator[S]):
     """The settings of the penalty, the table and plot of its path, and the bootstrap along it."""
 
     ranges = {}
     active = {}
     searches = False
-    clear_cov_type = "cr2"
+    implied = {"entity_effects": True}
 
     def unused(self) -> frozenset[str]:
         return super().unused() - {"search_dtype", "devices"}
@@ -75,15 +110,6 @@ class FusedMethod(Method[S]):
     def coefficients(self, data: Dataset, settings: S) -> int:
         """How many coefficients each unit has."""
         return own_count(data, settings)
-
-    def checked(self, settings: S) -> S:
-        settings = super().checked(settings)
-        if settings.lam is not None and settings.groups is not None:
-            raise InputError("With known groups nothing is penalised. Leave out lam or groups.")
-        return settings
-
-    def absorbs(self, settings: S) -> tuple[bool, bool]:
-        return True, False
 
     def prepare(self, data: Dataset, settings: S) -> Dataset:
         P = self.coefficients(data, settings)
@@ -114,9 +140,18 @@ class FusedMethod(Method[S]):
     def trimmed(self, estimate: Estimate[S]) -> Any:
         return first_groups(estimate.fit, int(estimate.fit.G))
 
-    def settled(self, estimate: Estimate[S]) -> Estimate:
-        if estimate.known or estimate.options.criterion != "whitened":
-            return estimate
+    def select(self, estimate: Estimate[S]) -> tuple[Estimate[S], pd.DataFrame | None]:
+        if estimate.known:
+            return estimate, None
+        if estimate.options.criterion == "whitened":
+            estimate = self._best_whitened(estimate)
+        path = estimate.fit.path
+        columns = path._asdict() | {"whitened": estimate.settings.get("whitened")}
+        columns = {name: values for name, values in columns.items() if np.ndim(values) == 1}
+        return estimate, pd.DataFrame(columns | {"chosen": path.lam == estimate.fit.lam})
+
+    def _best_whitened(self, estimate: Estimate[S]) -> Estimate:
+        """The fit at the penalty whose groups have the best whitened criterion."""
         path, data, options, scores = estimate.fit.path, estimate.data, estimate.options, {}
         for G, groups in zip(path.G, path.groups, strict=True):
             if G <= USUAL_CAPACITY and groups.tobytes() not in scores:
@@ -129,14 +164,6 @@ class FusedMethod(Method[S]):
         if estimate.fit.lam in path.lam[best]:
             return dataclasses.replace(estimate, settings=settings)
         return fit_one(self, data, settings | {"position": int(best[len(best) // 2])}, options)
-
-    def own_selection(self, estimate: Estimate[S]) -> pd.DataFrame | None:
-        if estimate.known:
-            return None
-        path = estimate.fit.path
-        columns = path._asdict() | {"whitened": estimate.settings.get("whitened")}
-        columns = {name: values for name, values in columns.items() if np.ndim(values) == 1}
-        return pd.DataFrame(columns | {"chosen": path.lam == estimate.fit.lam})
 
     def replication(self, estimate: Estimate[S]) -> dict[str, Any]:
         arguments, path = super().replication(estimate), estimate.fit.path
@@ -158,11 +185,6 @@ class FusedMethod(Method[S]):
         # A whole search costs as much as about ten times its step does here.
         (N, K), path = estimate.fit.b.shape, estimate.fit.path
         return REPLICATION_GRID * float(path.iterations.mean()) * N**2 * K / 10
-
-    def facts(self, estimate: Estimate[S]) -> dict[str, Any]:
-        fit = estimate.fit
-        penalty = {} if estimate.known else {"Penalty λ": float(fit.lam)}
-        return penalty | {"Criterion": float(fit.criterion)} | super().facts(estimate)
 
     def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         if estimate.known:
@@ -186,25 +208,6 @@ class FusedMethod(Method[S]):
                     " sees its slopes. Rescale it, or set standardize=True."
                 )
         return [Caution(Kind.OTHER, text) for text in found] + _floor_caution(estimate)
-
-    def traces(self, estimate: Estimate[S]) -> dict[str, np.ndarray]:
-        """What the plot of the path shows of each unit, by name; each of shape (L, N)."""
-        terms = np.array(estimate.data.terms)[~estimate.shared][:MOST_TRACES].tolist()
-        return {term: estimate.fit.path.b[..., k] for k, term in enumerate(terms)}
-
-    def plot_lambda_path(self, estimate: Estimate[S], ax: Any) -> Any:
-        from gpdm_jax.report.lambda_path import lambda_path
-
-        table = self.own_selection(estimate)
-        if table is None or len(table) < 2:
-            raise InputError("A path needs several values of lam. Leave out lam and groups.")
-        return lambda_path(table, self.traces(estimate), estimate.fit.groups, ax)
-
-    def params(self, estimate: Estimate[S]) -> dict[str, Any]:
-        fit = estimate.fit
-        numbers = {name: float(getattr(fit, name)) for name in ("lam", "criterion", "msr", "rho")}
-        paths = {} if fit.time_effects is None else {"time_effects": fit.time_effects}
-        return {"eta": fit.eta, "b": fit.b.T} | paths | numbers
 
 
 def _floor_caution(estimate: Estimate) -> list[Caution]:

@@ -17,7 +17,7 @@ from gpdm_jax.estimators.quantile.grouped_quantile import (
 )
 from gpdm_jax.exceptions import GpdmWarning, InputError
 from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.inference.quantile_covariance import QUANTILE_COV_TYPES, quantile_covariance
+from gpdm_jax.inference.quantile_covariance import QUANTILE_COV_TYPES, quantile_sandwich
 from gpdm_jax.inference.quantile_selection import (
     SELECTORS,
     QuantileCandidate,
@@ -25,9 +25,12 @@ from gpdm_jax.inference.quantile_selection import (
     quantile_candidate,
     select_quantile_groups,
 )
-from gpdm_jax.methods.estimate import Effects, Errors, Estimate, Layout
+from gpdm_jax.inference.record import Term
+from gpdm_jax.methods.cautions import Caution
+from gpdm_jax.methods.description import FELL_BACK, Description, NewUnits
+from gpdm_jax.methods.estimate import Estimate, Layout, additive_effects
 from gpdm_jax.methods.labels import first_groups, unit_codes
-from gpdm_jax.methods.method import Method, register
+from gpdm_jax.methods.method import Estimator, register
 from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.settings import Grouped, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
@@ -44,26 +47,69 @@ class GroupedQuantileSettings(Grouped):
     kappa: float | None = traced(None, real)
 
 
+class _QuantileDescription(Description):
+    """Its effects vary by quantile, so they stand in ``params`` and not in ``effects``."""
+
+    @property
+    def layout(self) -> Layout:
+        G, Q, K = self.fit.beta.shape
+        g, k, q = np.indices((G, K, Q)).reshape(3, -1)
+        terms, quantiles = np.array(self.data.terms, object), self.estimate.settings.quantiles
+        entries = ((g * Q + q) * K + k)[:, None]
+        labels = {"group": g, "term": terms[k], "quantile": quantiles[q]}
+        return Layout(labels, entries, np.ones(entries.shape))
+
+    def covariance(self) -> tuple[Covariance, list[Caution]]:
+        if not self.fit.connected:
+            check_connected(self.data, self.fit.intercept_groups)
+        cov_type, units, lags, ways = self.errors
+        errors = (cov_type, units if ways is None else ways, None, lags, self.data.times)
+        cov, fell_back = run(quantile_sandwich, self.fit, self.estimate.panel, *errors)
+        return cov, [FELL_BACK] if fell_back else []
+
+    def path_errors(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def predict(self, x: np.ndarray, unit: np.ndarray, t: np.ndarray, offset: Any = 0.0) -> Any:
+        fit = self.fit
+        values = np.einsum("nk,nqk->nq", x, fit.beta[fit.groups[unit]]) + _time(fit, t)
+        values += fit.alpha[fit.intercept_groups[unit]]
+        # Neighbouring quantiles often pass through the same cell, and then differ by rounding.
+        slack = np.sqrt(np.finfo(fit.beta.dtype).eps) * fit.objective
+        slack = slack + 1e-14 * np.abs(values[:, 1:])
+        if crossed := int((np.diff(values) < -slack).any(1).sum()):
+            warnings.warn(
+                f"The predicted quantiles cross in {crossed} of {len(x)} rows. Sorting each row"
+                " (numpy.sort(predicted, axis=1)) puts them in order.",
+                GpdmWarning,
+                stacklevel=4,
+            )
+        return dict(zip(self.estimate.settings.quantiles.tolist(), values.T, strict=True))
+
+    def costs(self, new: NewUnits) -> Any:
+        y, x, t = new[:3]
+        fit, seen = self.fit, ~np.isnan(y)
+        costs = np.empty((len(y), len(fit.beta), len(fit.alpha)))
+        for g, h in np.ndindex(costs.shape[1:]):
+            resid = y[..., None] - x @ fit.beta[g].T - _time(fit, t) - fit.alpha[h]
+            loss = np.sum(resid * (fit.quantiles - (resid < 0)), 2)
+            costs[:, g, h] = np.where(seen.any(1), np.where(seen, loss, 0).sum(1), np.nan)
+        return {"group": costs.min(2), "intercept_group": costs.min(1)}
+
+
 @register
-class GroupedQuantileMethod(Method[GroupedQuantileSettings]):
+class GroupedQuantileMethod(Estimator[GroupedQuantileSettings]):
     name = "grouped_quantile"
     title = "Grouped quantile regression (Leng, Chen and Wang 2021)"
     family = "GroupedQuantile"
     estimator = staticmethod(estimators.grouped_quantile)
     schema = GroupedQuantileSettings
-    limits = dict.fromkeys(
-        ("partial", "common", "row_weights", "absorbed", "instruments"),
-        "it is no least-squares model",
-    )
     ranges = {"G": 1, "H": 1}
     active = {"G": "active", "H": "active_intercepts"}
     criteria = SELECTORS
     criterion = "composite"
     cov_types = QUANTILE_COV_TYPES
     least_squares = False
-
-    def absorbs(self, settings: GroupedQuantileSettings) -> tuple[bool, bool]:
-        return False, settings.time_effects
 
     def prepare(self, data: Dataset, settings: GroupedQuantileSettings) -> Dataset:
         N, _, K = data.shape
@@ -89,9 +135,7 @@ class GroupedQuantileMethod(Method[GroupedQuantileSettings]):
         known = {"intercept_groups": codes, "intercept_group_labels": labels}
         return settings | known | {"H": len(labels)}
 
-    def arguments(
-        self, data: Dataset, settings: GroupedQuantileSettings, options: Options
-    ) -> dict[str, Any]:
+    def arguments(self, data: Dataset, settings: Any, options: Options) -> dict[str, Any]:
         arguments = super().arguments(data, settings, options)
         return {name: value for name, value in arguments.items() if name != "kappa"}
 
@@ -103,9 +147,7 @@ class GroupedQuantileMethod(Method[GroupedQuantileSettings]):
         candidate = quantile_candidate(fit, estimate.panel, settings["G"], settings["H"])
         return candidate, estimate.data, fit.groups, fit.intercept_groups
 
-    def compare(
-        self, tried: list[GroupedQuantileSettings], scores: list[Any], criterion: str
-    ) -> tuple[dict, int]:
+    def compare(self, tried: list[Any], scores: list[Any], criterion: str) -> tuple[dict, int]:
         candidates, data = [score[0] for score in scores], scores[0][1]
         if not np.isclose(tried[0]["quantiles"], 0.5).any():
             candidates = _tested_at_the_median(scores, tried[0]["time_effects"])
@@ -133,15 +175,6 @@ class GroupedQuantileMethod(Method[GroupedQuantileSettings]):
     def in_order(self, estimate: Estimate[GroupedQuantileSettings]) -> Any:
         return run(by_first_slope, estimate.fit, np.ones(estimate.G, bool))
 
-    def covariance(self, estimate: Estimate[GroupedQuantileSettings], errors: Errors) -> Covariance:
-        fit = estimate.fit
-        if not fit.connected:
-            check_connected(estimate.data, fit.intercept_groups)
-        cov_type = "iid" if errors.cov_type == "unadjusted" else errors.cov_type
-        clusters = errors.clusters if errors.ways is None else errors.ways
-        kernel = {"lags": errors.bandwidth, "times": estimate.data.times}
-        return run(quantile_covariance, fit, estimate.panel, cov_type, clusters=clusters, **kernel)
-
     def replication(self, estimate: Estimate[GroupedQuantileSettings]) -> dict[str, Any]:
         arguments, fit = super().replication(estimate), estimate.fit
         init = np.zeros_like(fit.groups) if estimate.known else fit.groups
@@ -153,80 +186,18 @@ class GroupedQuantileMethod(Method[GroupedQuantileSettings]):
         fit = estimate.fit
         return 10 * len(fit.alpha) * len(fit.quantiles) * super().replication_work(estimate)
 
-    def effect_names(self, estimate: Estimate[GroupedQuantileSettings]) -> list[str]:
-        return ["group intercepts"] + ["time"] * estimate.settings.time_effects
-
-    def layout(self, estimate: Estimate[GroupedQuantileSettings]) -> Layout:
-        G, Q, K = estimate.fit.beta.shape
-        g, k, q = np.indices((G, K, Q)).reshape(3, -1)
-        terms, quantiles = np.array(estimate.data.terms, object), estimate.settings.quantiles
-        entries = ((g * Q + q) * K + k)[:, None]
-        labels = {"group": g, "term": terms[k], "quantile": quantiles[q]}
-        return Layout(labels, entries, np.ones(entries.shape))
-
-    def effects(self, estimate: Estimate[GroupedQuantileSettings]) -> Effects:
-        raise InputError(
-            'The effects of grouped_quantile vary by quantile. They are in params["alpha"] and'
-            ' params["time_effects"], and bootstrap() gives their errors.'
-        )
-
-    def predict(
-        self,
-        estimate: Estimate[GroupedQuantileSettings],
-        x: np.ndarray,
-        unit: np.ndarray,
-        t: np.ndarray,
-    ) -> Any:
-        fit = estimate.fit
-        values = np.einsum("nk,nqk->nq", x, fit.beta[fit.groups[unit]]) + _time(fit, t)
-        values += fit.alpha[fit.intercept_groups[unit]]
-        # Neighbouring quantiles often pass through the same cell, and then differ by rounding.
-        slack = np.sqrt(np.finfo(fit.beta.dtype).eps) * fit.objective
-        slack = slack + 1e-14 * np.abs(values[:, 1:])
-        if crossed := int((np.diff(values) < -slack).any(1).sum()):
-            warnings.warn(
-                f"The predicted quantiles cross in {crossed} of {len(x)} rows. Sorting each row"
-                " (numpy.sort(predicted, axis=1)) puts them in order.",
-                GpdmWarning,
-                stacklevel=4,
-            )
-        return dict(zip(estimate.settings.quantiles.tolist(), values.T, strict=True))
-
-    def costs(
-        self,
-        estimate: Estimate[GroupedQuantileSettings],
-        y: np.ndarray,
-        x: np.ndarray,
-        t: np.ndarray,
-    ) -> Any:
-        fit, seen = estimate.fit, ~np.isnan(y)
-        costs = np.empty((len(y), len(fit.beta), len(fit.alpha)))
-        for g, h in np.ndindex(costs.shape[1:]):
-            resid = y[..., None] - x @ fit.beta[g].T - _time(fit, t) - fit.alpha[h]
-            loss = np.sum(resid * (fit.quantiles - (resid < 0)), 2)
-            costs[:, g, h] = np.where(seen.any(1), np.where(seen, loss, 0).sum(1), np.nan)
-        return {"group": costs.min(2), "intercept_group": costs.min(1)}
-
-    def log_odds_scale(self, estimate: Estimate[GroupedQuantileSettings]) -> float:
+    def describe(self, estimate: Estimate) -> Description:
+        fit, settings = estimate.fit, estimate.settings
+        given = "" if settings.intercept_groups is None else " (given)"
+        facts = {"Intercept groups": f"{len(fit.alpha)}{given}", "Quantiles": len(fit.quantiles)}
+        members = (np.flatnonzero(fit.intercept_groups == h) for h in range(len(fit.alpha)))
+        params = {"h": dict(enumerate(units.tolist() for units in members)), "alpha": fit.alpha}
+        params |= {"time_effects": fit.time_effects, "quantiles": fit.quantiles}
+        terms = [Term.GROUP_INTERCEPTS, *self.additive_terms(settings)]
+        effects = additive_effects(len(fit.groups))
+        record = _QuantileDescription.of(estimate, terms, effects, facts, params)
         # Under normal errors, a margin in check loss over the mean check loss is the log odds.
-        return float(estimate.fit.objective)
-
-    def facts(self, estimate: Estimate[GroupedQuantileSettings]) -> dict[str, Any]:
-        given = "" if estimate.settings.intercept_groups is None else " (given)"
-        return {
-            "Intercept groups": f"{len(estimate.fit.alpha)}{given}",
-            "Quantiles": len(estimate.fit.quantiles),
-        } | super().facts(estimate)
-
-    def params(self, estimate: Estimate[GroupedQuantileSettings]) -> dict[str, Any]:
-        fit = estimate.fit
-        members = {h: np.flatnonzero(fit.intercept_groups == h) for h in range(len(fit.alpha))}
-        return {
-            "h": {h: units.tolist() for h, units in members.items()},
-            "alpha": fit.alpha,
-            "time_effects": fit.time_effects,
-            "quantiles": fit.quantiles,
-        }
+        return dataclasses.replace(record, link="quantile", odds_scale=float(fit.objective))
 
 
 def _tested_at_the_median(scores: list[Any], time_effects: bool) -> list[QuantileCandidate]:

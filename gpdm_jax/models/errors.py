@@ -9,10 +9,10 @@ import pandas as pd
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.clusters import CLUSTERED
+from gpdm_jax.inference.record import Errors
 from gpdm_jax.methods.cautions import Caution, Kind
-from gpdm_jax.methods.estimate import Errors
 from gpdm_jax.methods.labels import unit_codes
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import real
 from gpdm_jax.results.results import Results
 
@@ -22,12 +22,12 @@ KERNELS = ("kernel", "driscoll_kraay")
 DRAWS = 200
 # Rounds after the first in a replication's search. More do not change the coverage.
 PATIENCE = 0
-# The most `Method.replication_work` of all replications: about a minute on two cores.
+# The most `Estimator.replication_work` of all replications: about a minute on two cores.
 MOST_WORK = 3e9
 
 
 def errors_of(
-    method: Method, data: Dataset, cov_type: str, clusters: Any, bandwidth: Any
+    method: Estimator, data: Dataset, cov_type: str, clusters: Any, bandwidth: Any
 ) -> Errors:
     """The analytical errors that the arguments of ``fit`` stand for."""
     check_choice(f"cov_type for {method.name}:", cov_type, (*AUTOMATIC, *method.cov_types))
@@ -37,7 +37,8 @@ def errors_of(
             f'Clusters that divide units go with cov_type="clustered", not {cov_type!r}.'
         )
     if cov_type in AUTOMATIC:
-        cov_type = (ways is None and method.clear_cov_type) or method.cov_types[0]
+        offered = ways is None and method.clear_cov_type in method.cov_types
+        cov_type = str(method.clear_cov_type) if offered else method.cov_types[0]
     # A unit's weight has no bearing on a regression of its own.
     pooled = "clustered" in method.cov_types or method.grouped
     weighted = pooled and data.weights is not None and cov_type != "driscoll_kraay"

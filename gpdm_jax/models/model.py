@@ -14,15 +14,16 @@ from gpdm_jax.exceptions import InputError, check_choice, suggestion
 from gpdm_jax.methods.cautions import warn
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.likelihood import with_family
-from gpdm_jax.methods.method import METHODS, Method, method_named
+from gpdm_jax.methods.method import METHODS, Estimator, method_named
 from gpdm_jax.methods.options import OPTION_NAMES, Options, options_of
 from gpdm_jax.models import specification, vocabulary
 from gpdm_jax.models.arguments import spelt_out
 from gpdm_jax.models.errors import automatic, errors_of, resampled
 from gpdm_jax.models.selection import Candidates, candidates_of, choose
 from gpdm_jax.results import diagnosis
-from gpdm_jax.results.fitted import Stamp, before_fit
 from gpdm_jax.results.results import Results
+from gpdm_jax.results.storage import Stamp
+from gpdm_jax.results.vocabulary import before_fit
 from gpdm_jax.runtime.compiled import resident
 from gpdm_jax.runtime.progress import progress_bar
 
@@ -113,7 +114,7 @@ class Model:
         return cls(dataset, **settings)
 
     @classmethod
-    def _method_named(cls, name: Any) -> Method:
+    def _method_named(cls, name: Any) -> Estimator:
         if cls is Model or name == cls.default_method:
             return method_named(name)
         families = {base.__name__ for base in cls.__mro__} - {"Model"}
@@ -198,8 +199,8 @@ class Model:
         with resident(panel), progress_bar(None, "Fitting", options.progress):
             estimate, selection, cautions, tried = choose(method, data, candidates, options)
             estimate = _in_order(method, estimate) if estimate.known else estimate
-            cov = method.covariance(estimate, errors)
-            cautions += diagnosis.cautions(method, estimate, errors, cov)
+            cov, findings = diagnosis.examined(method, estimate, errors)
+            cautions += findings
             warn(cautions, 2)
             stamp = Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
             parts = (method, estimate, errors, cov, selection, tuple(cautions), stamp)
@@ -231,7 +232,7 @@ class Model:
         return f"<{type(self).__name__} {self._method.name}: N={N}, T={T}, K={K}>"
 
 
-def _in_order(method: Method, given: Estimate) -> Estimate:
+def _in_order(method: Estimator, given: Estimate) -> Estimate:
     """The fit to known groups, with those ordered as estimated groups are, and their names too."""
     fit, settings = method.in_order(given), given.settings
     codes = dict(zip(fit.groups, settings["groups"], strict=True))

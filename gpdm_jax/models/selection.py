@@ -13,7 +13,7 @@ from gpdm_jax.methods.candidates import SAME, Contest, size_of
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate, Tried
 from gpdm_jax.methods.fitting import fit_one
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import Options
 
 MAX_CANDIDATES = 10_000
@@ -32,7 +32,7 @@ class Candidates(NamedTuple):
         return self.tried[-1] | tops
 
 
-def candidates_of(method: Method, settings: Any) -> Candidates:
+def candidates_of(method: Estimator, settings: Any) -> Candidates:
     """The checked candidates that the user's settings stand for."""
     lists = {}
     for name in method.ranges:
@@ -50,9 +50,9 @@ def candidates_of(method: Method, settings: Any) -> Candidates:
     )
 
 
-def _criterion(method: Method, data: Dataset, ranged: list[str], given: Any) -> str:
+def _criterion(method: Estimator, data: Dataset, ranged: list[str], given: Any) -> str:
     if given is None:
-        by_gmm = data.instruments is not None and method.differenced
+        by_gmm = data.instruments is not None and method.capabilities.differenced
         published = method.criterion == "whitened" and ("G" not in ranged or by_gmm)
         return method.published if published and ranged else method.criterion
     given = given.lower() if isinstance(given, str) else given
@@ -61,15 +61,14 @@ def _criterion(method: Method, data: Dataset, ranged: list[str], given: Any) -> 
 
 
 def choose(
-    method: Method, data: Dataset, candidates: Candidates, options: Options
+    method: Estimator, data: Dataset, candidates: Candidates, options: Options
 ) -> tuple[Estimate, pd.DataFrame | None, list[Caution], tuple[Tried, ...]]:
     """The best candidate's estimate, the table of all, cautions about the choice, and the fits."""
     tried, ranged = candidates
     criterion = _criterion(method, data, ranged, options.criterion)
     options = replace(options, criterion=criterion)
     if not ranged:
-        estimate = method.settled(fit_one(method, data, tried[0], options))
-        return estimate, method.own_selection(estimate), [], ()
+        return *method.select(fit_one(method, data, tried[0], options)), [], ()
 
     contest = Contest(method, data, tried, ranged, options)
     contest.race()
@@ -80,7 +79,7 @@ def choose(
 
 
 def _cautions(
-    method: Method, table: pd.DataFrame, ranged: list[str], criterion: str
+    method: Estimator, table: pd.DataFrame, ranged: list[str], criterion: str
 ) -> list[Caution]:
     best, cautions = table[table["chosen"]].iloc[0], []
     tied = table[table["chosen"]]
@@ -100,9 +99,8 @@ def _cautions(
                 rather = 'Try criterion="whitened", which allows for persistent errors'
             advice = (
                 "The units may differ by degrees rather than in groups, and then every further"
-                " group"
-                f" helps. {rather}; or widen the range once, and if G follows it, treat the groups"
-                " as an approximation."
+                f" group helps. {rather}; or widen the range once, and if G follows it, treat the"
+                " groups as an approximation."
             )
         edge = (
             f"{name}={chosen:g} is at the edge of the range tried, {values.min():g} to"

@@ -9,38 +9,26 @@ import numpy as np
 from gpdm_jax.data import inputs
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import GpdmWarning, InputError
-from gpdm_jax.methods.method import METHODS, Method
-from gpdm_jax.methods.parts import PARTS, own_slopes
+from gpdm_jax.methods.method import METHODS, Estimator
+from gpdm_jax.methods.parts import own_slopes
 from gpdm_jax.methods.settings import flag_or_terms
 
 
-def takes(method: Method, part: str) -> bool:
-    """Whether the method takes a part of the specification."""
-    if part == "common":
-        return "heterogeneous_beta" in method.defaults and part not in method.limits
-    return method.instrumented if part == "instruments" else part in method.parts
+def _parts_of(data: Dataset) -> list[str]:
+    given = {"instruments": data.instruments, "absorbed": data.absorbed}
+    return [part for part, values in given.items() if values is not None]
 
 
-def refusal(method: Method, part: str) -> InputError:
-    """The error for a part that the method does not take: why, and which methods do."""
-    able = ", ".join(name for name, other in METHODS.items() if takes(other, part))
-    reason = f": {method.limits[part]}" if part in method.limits else ""
-    return InputError(f"{method.name} takes no {PARTS[part]}{reason}. These do: {able}.")
-
-
-def with_effects(method: Method, data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
+def with_effects(method: Estimator, data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
     """The settings with the formula's unit and period effects, if the method takes all parts."""
-    for part, value in (("instruments", data.instruments), ("absorbed", data.absorbed)):
-        if value is not None and not takes(method, part):
-            raise refusal(method, part)
+    method.capabilities.check(method.name, _parts_of(data))
     given = dict(given)
     if method.schema and "heterogeneous_beta" in given:
         slopes = own_slopes(
             data.with_intercept(), flag_or_terms("heterogeneous_beta", given["heterogeneous_beta"])
         )
-        part = "partial" if isinstance(slopes, tuple) else "common"
-        if slopes is not True and not takes(method, part):
-            raise refusal(method, part)
+        if slopes is not True:
+            method.capabilities.check(method.name, ["partial" if slopes else "common"])
         if slopes is True and not method.defaults["heterogeneous_beta"]:
             message = f"heterogeneous_beta has no effect on {method.name}, whose slopes are common."
             warnings.warn(message, GpdmWarning, stacklevel=5)
@@ -63,14 +51,14 @@ def with_effects(method: Method, data: Dataset, given: dict[str, Any]) -> dict[s
     for name in ("entity_effects", "time_effects"):
         if name in given and name not in method.defaults:
             able = ", ".join(other for other in METHODS if name in METHODS[other].defaults)
-            effects = method.limits.get("absorbed", "its effects are fixed")
+            effects = method.capabilities.refused.get("absorbed") or "its effects are fixed"
             raise InputError(
                 f"{method.name} has no setting {name!r}: {effects}. These have: {able}."
             )
     return given
 
 
-def with_note_on_time_effects(method: Method, data: Dataset, given: dict[str, Any]) -> Dataset:
+def with_note_on_time_effects(method: Estimator, data: Dataset, given: dict[str, Any]) -> Dataset:
     """The data with a note, if the model adds time effects to a formula that lists its effects."""
     lists_effects = data.absorbs_units or data.absorbed is not None
     by_default = "time_effects" not in given and method.defaults.get("time_effects")
@@ -82,15 +70,14 @@ def with_note_on_time_effects(method: Method, data: Dataset, given: dict[str, An
     )
 
 
-def weighted(method: Method, data: Dataset, value: Any) -> Dataset:
+def weighted(method: Estimator, data: Dataset, value: Any) -> Dataset:
     """The data with weights that average one: of the units, unless they change within one."""
     try:
         weights, name = inputs.numbers(data.by_unit(value, "weights"), "weights"), "weights"
     except InputError:
         if (cells := data.changing(value, "weights")) is None:
             raise
-        if not takes(method, "row_weights"):
-            raise refusal(method, "row_weights") from None
+        method.capabilities.check(method.name, ["row_weights", *_parts_of(data)])
         weights, name = inputs.numbers(cells[data.mask], "weights"), "row_weights"
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise InputError("weights must be positive and finite. Remove units or rows of no weight.")
@@ -98,4 +85,6 @@ def weighted(method: Method, data: Dataset, value: Any) -> Dataset:
         return replace(data, weights=weights / weights.mean())
     by_cell = np.zeros(data.mask.shape)
     by_cell[data.mask] = weights / weights.mean()
-    return replace(data, row_weights=by_cell)
+    return replace(
+        data, row_weights=by_cell, weights_name=value if isinstance(value, str) else None
+    )

@@ -10,9 +10,8 @@ import numpy as np
 from gpdm_jax.core.checks import whole
 from gpdm_jax.exceptions import GpdmWarning, InputError, check_choice
 from gpdm_jax.methods.estimate import Settings
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import flag
-from gpdm_jax.models.specification import refusal
 
 N_BOOT = 50
 # These tuned an optimiser or a process pool that has no counterpart here.
@@ -21,7 +20,7 @@ WITHOUT_EFFECT = ("only_bfgs", "boot_n_jobs", "disable_analytical_se")
 NEUTRAL = {"heterogeneous_beta": True, "entity_effects": False, "R": 1, "gamma": 3.7}
 
 
-def translated(given: Settings, method: Method) -> tuple[Settings, int]:
+def translated(given: Settings, method: Estimator) -> tuple[Settings, int]:
     """The settings under this package's names, and how many replications ``fit`` should run."""
     given = {n: v for n, v in given.items() if n not in WITHOUT_EFFECT and v is not None}
     n_boot = given.pop("n_boot", None)
@@ -45,7 +44,9 @@ def translated(given: Settings, method: Method) -> tuple[Settings, int]:
         if neutral or (name == "entity_effects" and method.absorbs(dict(method.defaults))[0]):
             continue
         if name == "heterogeneous_beta" and method.grouped:
-            raise refusal(method, "common" if value is False else "partial")
+            raise method.capabilities.refusal(
+                method.name, "common" if value is False else "partial"
+            )
         if name in ("heterogeneous_beta", "entity_effects") or method.family not in SHARED_CLASSES:
             raise InputError(
                 f"{method.name} does not offer {name}={value!r}. Choose another model."

@@ -43,10 +43,10 @@ class Comparison:
         rows = [
             {
                 "model": result.model,
-                "effects": result._effects_text,
+                "effects": publishing.effects_text(result._record),
                 "G": result.G,
                 "nobs": result.nobs,
-                "rsquared": publishing.fit_measures(result).get("R²", np.nan),
+                "rsquared": publishing.fit_measures(result._record).get("R²", np.nan),
                 "cov_type": result.cov_type,
             }
             for result in self.fits.values()
@@ -56,7 +56,7 @@ class Comparison:
     @property
     def agreement(self) -> pd.DataFrame:
         """The adjusted Rand index of each pair of fits that have two groups or more."""
-        groups = {n: r._placed() for n, r in self.fits.items() if r._method.grouped and r.G > 1}
+        groups = {n: r._placed() for n, r in self.fits.items() if r._record.grouped and r.G > 1}
         table = pd.DataFrame(np.eye(len(groups)), list(groups), list(groups))
         for a, b in itertools.combinations(groups, 2):
             table.loc[a, b] = table.loc[b, a] = adjusted_rand(groups[a], groups[b])
@@ -73,7 +73,7 @@ class Comparison:
             )
         if (
             table["nobs"].nunique() > 1
-            or len({r._estimate.data.outcome for r in self.fits.values()}) > 1
+            or len({r._record.data.outcome for r in self.fits.values()}) > 1
         ):
             found.append("The fits differ in their rows or outcome, so R² does not rank them.")
         if (pairs := index[np.triu_indices(len(index), 1)]).size and (pairs < WEAK).any():
@@ -98,7 +98,8 @@ class Comparison:
         digits: int | None = None,
     ) -> Table:
         """The fits side by side for a paper. The arguments are those of `Results.table`."""
-        return publishing.table_of(self.fits, stars, labels, caption, digits)
+        records = {name: result._record for name, result in self.fits.items()}
+        return publishing.table_of(records, stars, labels, caption, digits)
 
     def __repr__(self) -> str:
         parts = [self.overview.to_string(float_format="{:.3f}".format), self.table().as_text()]

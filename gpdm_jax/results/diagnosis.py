@@ -1,18 +1,23 @@
 """What is missing from a fit, or unfinished."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpdm_jax.core.fit import Status
 from gpdm_jax.exceptions import InputError, listing
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.methods.cautions import Caution, Kind, as_caution
+from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Errors, Estimate
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 
 
-def cautions(method: Method, estimate: Estimate, errors: Errors, cov: Covariance) -> list[Caution]:
-    """The cautions of the fit's status and of its method."""
-    fit, data, found = estimate.fit, estimate.data, []
+def examined(
+    method: Estimator, estimate: Estimate, errors: Errors
+) -> tuple[Covariance, list[Caution]]:
+    """A new fit's covariance, and the cautions of its status, its errors and its method."""
+    fit, data, cautions = estimate.fit, estimate.data, []
     status = Status(int(fit.status))
     if Status.INVALID_DATA in status or not np.isfinite(fit.ssr):
         raise InputError(
@@ -29,23 +34,20 @@ def cautions(method: Method, estimate: Estimate, errors: Errors, cov: Covariance
             "The search lost its precision: its objective is not that of the final fit, so the"
             " groups may be wrong. Search in float64, and centre or rescale the largest variables."
         )
-        found.append(Caution(Kind.UNCONVERGED, text))
+        cautions.append(Caution(Kind.UNCONVERGED, text))
     elif Status.ITERATION_LIMIT in status:
         text = "The fit stopped at its iteration limit before converging. Raise max_iter."
-        found.append(Caution(Kind.UNCONVERGED, text))
+        cautions.append(Caution(Kind.UNCONVERGED, text))
     if Status.EMPTY_GROUP in status:
-        found.append(
-            Caution(
-                Kind.OTHER, "A group is empty: the data support fewer groups than were asked for."
-            )
-        )
+        text = "A group is empty: the data support fewer groups than were asked for."
+        cautions.append(Caution(Kind.OTHER, text))
     rounding = (100 * np.finfo(fit.resid.dtype).eps) ** 2
     if (
         fit.ssr <= rounding * np.vdot(data.y, data.y)
         and fit.ssr <= rounding * data.y[data.mask].var() * data.nobs
     ):
         text = "The model fits the outcome exactly, so its errors and criteria are rounding noise."
-        found.append(Caution(Kind.OTHER, text))
+        cautions.append(Caution(Kind.OTHER, text))
 
     def named(flags: np.ndarray) -> str:
         groups = np.flatnonzero(flags.reshape(estimate.G, -1).any(1))
@@ -63,20 +65,22 @@ def cautions(method: Method, estimate: Estimate, errors: Errors, cov: Covariance
             f"{which} in {named(lost)} cannot be estimated, and are missing: there are too few"
             " observations, or no variation beside the effects and the other regressors."
         )
-        found.append(Caution(Kind.MISSING, text))
-    if (lacking := fit.free & (cov.dof <= 0)).any():
+        cautions.append(Caution(Kind.MISSING, text))
+    cov, on_errors = replace(method.record(estimate), errors=errors).covariance()
+    lacking = fit.free & (cov.dof <= 0)
+    if lacking.any():
         text = (
             "The groups overlap too much for fixed-T errors. Use the bootstrap."
             if errors.cov_type == "fixed_t" and (cov.dof <= 0).all()
             else f"There are no standard errors for {named(lacking)}: too small for"
             f" cov_type={errors.cov_type!r}."
         )
-        found.append(Caution(Kind.MISSING, text))
-    return found + list(map(as_caution, method.cautions(estimate)))
+        cautions.append(Caution(Kind.MISSING, text))
+    return cov, cautions + on_errors + list(map(as_caution, method.cautions(estimate)))
 
 
-def slope_name(estimate: Estimate, at: tuple[int, ...]) -> str:
+def slope_name(record: Description, at: tuple[int, ...]) -> str:
     """The entry of ``fit.beta`` at an index, in words."""
-    terms, shape = estimate.data.terms, estimate.fit.beta.shape
+    terms, shape = record.data.terms, record.fit.beta.shape
     term = repr(terms[at[-1]]) if shape[-1] == len(terms) else "the paths"
-    return term if estimate.shared[at[1:]] or shape[0] == 1 else f"{term} in group {at[0]}"
+    return term if record.shared[at[1:]] or shape[0] == 1 else f"{term} in group {at[0]}"

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.fit import CONFIRMED
-from gpdm_jax.data.checks import two_way
 from gpdm_jax.exceptions import listing
-from gpdm_jax.inference.criteria import CRITERIA, Size, size_of, whitened_penalty
-from gpdm_jax.inference.whitened import deviance
-from gpdm_jax.methods.cautions import Caution, Kind
-from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.methods.fitting import whitened
-from gpdm_jax.methods.method import Method
+from gpdm_jax.inference.criteria import information_criteria, whitened_penalty
+from gpdm_jax.inference.misplacement import DOUBTFUL
+from gpdm_jax.inference.variation import two_way
+from gpdm_jax.inference.whitened import deviance, whitened_criterion
+from gpdm_jax.methods.cautions import Caution, Kind, ranked
+from gpdm_jax.methods.description import Description
+from gpdm_jax.results import resampling
 
 # Criteria on the scale of twice a log likelihood nearly tie within this: odds of twenty to one.
 NEAR = 6.0
@@ -21,108 +21,143 @@ FEW = 2
 # The share of a regressor's variation in those few from which its slope rests on them.
 MOSTLY = 0.9
 MOST_NAMED = 4
+# Staiger and Stock's (1997) rule of thumb for a first-stage F.
+WEAK = 10
 
 
-def remarks(method: Method, estimate: Estimate, selection: pd.DataFrame | None) -> list[Caution]:
-    """All such notes on a fit."""
-    if not method.grouped:
-        return _search(method, estimate)
-    found = _fragile(method, estimate)
-    if not estimate.known:
-        found += _choice(estimate, selection) + _benchmark(method, estimate) + _outliers(estimate)
-        found += _unclassified(estimate)
-    return found + _search(method, estimate)
+def remarks(
+    record: Description,
+    grouping: Description,
+    selection: pd.DataFrame | None,
+    first_stage: pd.DataFrame | None,
+) -> list[Caution]:
+    """The notes on a fit, whose units were grouped by the regression ``grouping``."""
+    if not record.grouped:
+        return []
+    notes = _fragile(record)
+    if not record.estimate.known:
+        notes += _choice(record, selection) + _benchmark(record, grouping)
+        notes += _outliers(record) + _unclassified(record)
+    return notes if first_stage is None else notes + _weak_instruments(first_stage)
 
 
-def sizes_of(estimate: Estimate) -> np.ndarray:
-    """How many units each group has, shape (G,). Those that no data place count in none."""
-    return np.bincount(estimate.fit.groups[~estimate.unclassified], minlength=estimate.G)
+def current(
+    record: Description, notes: list[Caution], misplaced: float, automatic: bool
+) -> list[Caution]:
+    """The notes that still hold under the errors in use, with those on the errors; ranked."""
+    moot = {Kind.NARROW, Kind.ERRORS} if record.boot else set()
+    small = _outlying(record)
+    lacking = ~(record.fit.identified & (record.cov.dof > 0)).reshape(record.G, -1).all(1)
+    if record.grouped and small.any() and small[lacking].all():
+        moot.add(Kind.MISSING)  # The note on the outliers says why they have no errors.
+    notes = [note for note in notes if note.kind not in moot]
+    if record.boot:
+        notes += resampling.cautions(record, record.boot)
+    already_said = record.cov_type == "fixed_t" or Kind.NARROW in dict(notes)
+    if is_doubtful(record, misplaced) and not already_said:
+        share = f"The groups are poorly separated: about {misplaced:.0%} of units may be misplaced."
+        if not record.boot:
+            text = (
+                f"{share} These errors take the groups as known and will be too narrow; use the"
+                ' bootstrap (cov_type="bootstrap").'
+            )
+            notes.append(Caution(Kind.NARROW, text))
+        elif automatic:
+            text = (
+                f"{share} So the errors come from a bootstrap that searches for the groups anew."
+                " See membership before you name any unit's group."
+            )
+            notes.append(Caution(Kind.DOUBT, text))
+    return ranked(notes)
 
 
-def outlying(estimate: Estimate) -> np.ndarray:
+def is_doubtful(record: Description, misplaced: float) -> bool:
+    """Whether there are slopes whose intervals fall short if they take the groups as known."""
+    return bool(record.fit.beta.size) and misplaced >= DOUBTFUL
+
+
+def _outlying(record: Description) -> np.ndarray:
     """Which estimated groups are too small to be more than outliers, shape (G,)."""
-    sizes = sizes_of(estimate)
-    return (sizes > 0) & (sizes <= FEW) & (sizes.max() > FEW) & (not estimate.known)
+    sizes = record.sizes
+    return (sizes > 0) & (sizes <= FEW) & (sizes.max() > FEW) & (not record.estimate.known)
 
 
-def _choice(estimate: Estimate, table: pd.DataFrame | None) -> list[Caution]:
+def _weak_instruments(first_stage: pd.DataFrame) -> list[Caution]:
+    weak = first_stage[first_stage["F"] < WEAK]
+    if not len(weak):
+        return []
+    row = weak.loc[weak["F"].idxmin()]
+    where = "" if pd.isna(row["group"]) else f" in group {row['group']}"
+    text = (
+        f"The instruments are weak for {row['term']!r}{where} (first-stage F = {row['F']:.1f}), so"
+        " its estimate and interval are unreliable. See first_stage(), and use fewer groups."
+    )
+    return [Caution(Kind.FRAGILE, text)]
+
+
+def _choice(record: Description, table: pd.DataFrame | None) -> list[Caution]:
     if table is None or "G" not in table or table["G"].nunique() < 2:
         return []
-    criterion, found = estimate.options.criterion, []
-    if estimate.G == 1:
+    criterion, notes = record.estimate.options.criterion, []
+    if record.G == 1:
         text = (
             "The data show no distinct groups, so this is one pooled fit. Units may still differ by"
             " degrees, or in groups that overlap; a fixed G describes that, but is no evidence of"
             " groups."
         )
-        found.append(Caution(Kind.NO_GROUPS, text))
+        notes.append(Caution(Kind.NO_GROUPS, text))
     values = table.get(criterion, table.get("criterion"))
     if values is None or values.dtype.kind != "f":
-        return found
+        return notes
     best = values[table["chosen"]].iloc[0]
     if criterion in LIKELIHOODS:
         gaps = values - best
     else:
         # The others are a variance or its logarithm, with a penalty for each observation.
         logarithmic = criterion in ("su_shi_phillips", "haimerl")
-        gaps = estimate.data.nobs * (values - best) / (1 if logarithmic else abs(best))
-    if rivals := sorted(set(table["G"][gaps.between(0, NEAR)]) - {estimate.G}):
+        gaps = record.data.nobs * (values - best) / (1 if logarithmic else abs(best))
+    if rivals := sorted(set(table["G"][gaps.between(0, NEAR)]) - {record.G}):
         text = (
             f"G={' or '.join(map(str, rivals[:MOST_NAMED]))} scores nearly as well as"
-            f" G={estimate.G}. Check that your conclusions hold there too."
+            f" G={record.G}. Check that your conclusions hold there too."
         )
-        found.append(Caution(Kind.TIE, text))
-    return found
+        notes.append(Caution(Kind.TIE, text))
+    return notes
 
 
-def _benchmark(method: Method, estimate: Estimate) -> list[Caution]:
+def _benchmark(record: Description, grouping: Description) -> list[Caution]:
     """A note if the criterion prefers unit and time effects with common slopes, and no groups."""
-    data, fit, (N, T, K) = estimate.data, estimate.fit, estimate.data.shape
-    same = estimate.G == 1 and all(method.absorbs(estimate.settings))
-    other = data.instruments is not None or data.absorbed is not None
-    if same or other or not method.least_squares or min(N, T) < 3 or fit.ssr <= 0:
+    data, criterion = record.data, record.estimate.options.criterion
+    is_two_way = record.G == 1 and record.unit_effects and record.time_effects
+    if is_two_way or not record.least_squares or min(data.mask.shape) < 3 or record.fit.ssr <= 0:
         return []
-    mass = data.roots**2 * (1.0 if data.weights is None else data.weights[:, None])
-    values = np.concatenate([data.y[None], np.moveaxis(data.x, 2, 0)])
-    values = values - np.sum(values * mass, (1, 2), keepdims=True) / mass.sum() * data.mask
-    sizes = np.sqrt(np.einsum("cnt,cnt->c", values, values * mass))
-    rest = two_way(values, None if (mass == 1).all() else mass)
-    columns = (rest * np.sqrt(mass)).reshape(K + 1, -1) / np.where(sizes > 0, sizes, 1)[:, None]
-    varying = np.flatnonzero(np.linalg.norm(columns[1:], axis=1) > 1e-7)
-    slopes = (
-        np.linalg.lstsq(columns[1 + varying].T, columns[0], rcond=None)[0]
-        * sizes[0]
-        / sizes[1 + varying]
-    )
-    resid = rest[0] - np.tensordot(slopes, rest[1 + varying], 1)
-    plain = Size(float(np.sum(mass * resid**2)), data.nobs, N, T, len(varying), T - 1, N)
-    criterion = estimate.options.criterion
+    plain = two_way(grouping)
     if criterion in ("aic", "bic", "hqic"):
-        ours = size_of(fit, data.nobs, estimate.heterogeneous)
-        gap = CRITERIA[criterion](ours, ours) - CRITERIA[criterion](plain, plain)
+        gap = information_criteria(grouping.size)[criterion]
+        gap -= information_criteria(plain.size)[criterion]
     else:
         # Unit effects say nothing of levels, so both are judged on changes over time.
-        theirs = deviance(resid * data.roots, data.mask, True, data.weights)
-        theirs += whitened_penalty(plain._replace(own=0), np.zeros(1, int))
-        gap = whitened(method, estimate, True) - theirs
+        theirs = deviance(plain.resid * data.roots, data.mask, True, data.weights)
+        theirs += whitened_penalty(plain.size._replace(own=0), np.zeros(1, int))
+        gap = whitened_criterion(grouping, differences=True) - theirs
     if not gap > NEAR:
         return []
-    named = ", ".join(
-        f"{data.terms[k]} {b:.3g}" for k, b in zip(varying[:MOST_NAMED], slopes, strict=False)
-    )
+    if grouping.data is not data:
+        plain = two_way(record)
+    slopes = zip(np.array(data.terms)[plain.regressors][:MOST_NAMED], plain.slopes, strict=False)
+    named = ", ".join(f"{term} {slope:.3g}" for term, slope in slopes)
     text = (
-        f"Plain two-way fixed effects{f' ({named})' * bool(named)} score better than this model."
-        " Report those too (result.two_way()), or look for groups beside unit and time"
-        " effects."
+        f"Plain two-way fixed effects{f' ({named})' if named else ''} score better than this model."
+        " Report those too (result.two_way()), or look for groups beside unit and time effects."
     )
     return [Caution(Kind.BENCHMARK, text)]
 
 
-def _outliers(estimate: Estimate) -> list[Caution]:
-    small, placed = np.flatnonzero(outlying(estimate)), ~estimate.unclassified
+def _outliers(record: Description) -> list[Caution]:
+    small, placed = np.flatnonzero(_outlying(record)), ~record.unclassified
     if not len(small):
         return []
-    units = estimate.data.units[np.isin(estimate.fit.groups, small) & placed]
+    units = record.data.units[np.isin(record.fit.groups, small) & placed]
     named = (
         f"Group {small[0]} is" if len(small) == 1 else f"Groups {', '.join(map(str, small))} are"
     )
@@ -133,26 +168,28 @@ def _outliers(estimate: Estimate) -> list[Caution]:
     return [Caution(Kind.OUTLIERS, text)]
 
 
-def _unclassified(estimate: Estimate) -> list[Caution]:
-    if not (count := int(estimate.unclassified.sum())):
+def _unclassified(record: Description) -> list[Caution]:
+    count = int(record.unclassified.sum())
+    if not count:
         return []
     text = (
-        f"{count:,} of {len(estimate.fit.groups):,} units fit several groups equally well, as when"
+        f"{count:,} of {len(record.fit.groups):,} units fit several groups equally well, as when"
         " their regressors never change, and count in none. They are result.unclassified."
     )
     return [Caution(Kind.UNCLASSIFIED, text)]
 
 
-def _fragile(method: Method, estimate: Estimate) -> list[Caution]:
+def _fragile(record: Description) -> list[Caution]:
     """A note on the slopes that rest on very few units, or on no change over time."""
-    data, fit, (N, T, K) = estimate.data, estimate.fit, estimate.data.shape
-    if fit.beta.shape[1:] != (K,) or fit.regressors.shape[:2] != (N, T) or T < 2:
+    data, fit = record.data, record.fit
+    N, T, _ = data.shape
+    if not record.constant_slopes or fit.regressors.shape[:2] != (N, T) or T < 2:
         return []
     first = data.x[np.arange(N), data.mask.argmax(1)]
     changes = ((data.x != first[:, None]) & data.mask[..., None]).any(1)
     x = fit.regressors if fit.regressors.ndim == 3 else fit.regressors[np.arange(N), :, fit.groups]
-    grams, shared, small = np.einsum("ntk,ntl->nkl", x, x), estimate.shared, outlying(estimate)
-    found: dict[str, list[str]] = {}
+    grams, shared, small = np.einsum("ntk,ntl->nkl", x, x), record.shared, _outlying(record)
+    notes: dict[str, list[str]] = {}
     for g in [-1] * bool(shared.any()) + np.flatnonzero(~small).tolist() * (not shared.all()):
         inside = np.ones(N, bool) if g < 0 else fit.groups == g
         if inside.sum() <= FEW + 1:
@@ -164,7 +201,7 @@ def _fragile(method: Method, estimate: Estimate) -> list[Caution]:
         shares = np.einsum("kp,nkl,lp->np", inverse, grams[inside], inverse)
         for k in np.flatnonzero((shared if g < 0 else ~shared) & fit.free[max(g, 0)]):
             movers, top = data.units[inside & changes[:, k]], np.argsort(-shares[:, k])[:FEW]
-            slope = repr(data.terms[k]) + f" in group {g}" * (g >= 0 and estimate.G > 1)
+            slope = repr(data.terms[k]) + (f" in group {g}" if g >= 0 and record.G > 1 else "")
             if data.terms[k] == "Intercept" or (g < 0 and not len(movers)):
                 continue
             if not len(movers):
@@ -175,17 +212,16 @@ def _fragile(method: Method, estimate: Estimate) -> list[Caution]:
                 reason = f"rests on {listing(data.units[inside][top])}"
             else:
                 continue
-            found.setdefault(reason, []).append(slope)
-    if not found:
+            notes.setdefault(reason, []).append(slope)
+    if not notes:
         return []
-    parts = [f"{_in_words(slopes)} {reason}" for reason, slopes in list(found.items())[:MOST_NAMED]]
-    more = len(found) - len(parts)
-    advice = (
-        "use fewer groups" if method.absorbs(estimate.settings)[0] else "set entity_effects=True"
-    )
+    parts = [f"{_in_words(slopes)} {reason}" for reason, slopes in list(notes.items())[:MOST_NAMED]]
+    more = len(notes) - len(parts)
+    rest = f"; {more} more are as weak" if more else ""
+    advice = "use fewer groups" if record.unit_effects else "set entity_effects=True"
     text = (
-        f"The slope of {'; that of '.join(parts)}{f'; {more} more are as weak' * bool(more)}. Do"
-        f" not read these as effects: {advice}, or make the slope common."
+        f"The slope of {'; that of '.join(parts)}{rest}. Do not read these as effects:"
+        f" {advice}, or make the slope common."
     )
     return [Caution(Kind.FRAGILE, text)]
 
@@ -193,14 +229,13 @@ def _fragile(method: Method, estimate: Estimate) -> list[Caution]:
 def _in_words(slopes: list[str]) -> str:
     """The first few slopes, in words."""
     rest = len(slopes) - MOST_NAMED
-    return ", and of ".join(slopes[:MOST_NAMED]) + f", and of {rest} more," * (rest > 0)
+    return ", and of ".join(slopes[:MOST_NAMED]) + (f", and of {rest} more," if rest > 0 else "")
 
 
-def _search(method: Method, estimate: Estimate) -> list[Caution]:
-    report, options = estimate.fit.search, estimate.options
-    if not (report.n_starts and method.confirms) or report.n_best >= min(
-        CONFIRMED, options.search.starts
-    ):
+def on_search(record: Description) -> list[Caution]:
+    """A note if too few of the search's independent tries agree."""
+    report, options = record.fit.search, record.estimate.options
+    if not report.n_starts or report.n_best >= min(CONFIRMED, options.search.starts):
         return []
     text = (
         f"Only {'one' if report.n_best < 2 else 'two'} of the search's independent tries reached"

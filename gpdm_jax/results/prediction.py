@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.data.frames import as_pandas, column_named, find_name
 from gpdm_jax.data.grid import grid_of
+from gpdm_jax.data.inputs import numbers
 from gpdm_jax.data.new_rows import NewRows, new_arrays, new_table
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
-from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.methods.method import Method
-from gpdm_jax.methods.rows import absorbed_at
-from gpdm_jax.results import identification
-from gpdm_jax.results.offsets import offset_of, on_grid
+from gpdm_jax.inference import identification
+from gpdm_jax.inference.instruments import fitted_regressors
+from gpdm_jax.methods.description import Description, NewUnits
+from gpdm_jax.methods.fitting import fit_one
+from gpdm_jax.methods.method import Estimator
 
 
 def _is_table(data: Any) -> bool:
@@ -24,9 +26,22 @@ def _positions(known: pd.Index, labels: pd.Index) -> np.ndarray:
     return known.astype(object).get_indexer(labels.astype(object))
 
 
-def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.DataFrame:
+def _offset(record: Description, new: Any) -> Any:
+    """A Poisson model's offset (n,) in the rows of a table; zero if the model has none."""
+    if record.data.offset is None:
+        return 0.0
+    name = record.estimate.settings.get("offset")
+    if name is None or not _is_table(new):
+        raise InputError(
+            "New rows need their offset. Fit with offset= as the name of a column, and give a"
+            " table that has it."
+        )
+    return numbers(column_named(as_pandas(new), name), "offset")
+
+
+def predict(record: Description, new: Any) -> pd.Series | pd.DataFrame:
     """Predictions on the rows' own index: those of the fit, of a table, or of (N, T, K) arrays."""
-    data = estimate.data
+    data = record.data
     if new is None:
         index, _, unit, t = data.used_rows()
         x, codes = data.x[unit, t], None if data.absorbed is None else data.absorbed[unit, t]
@@ -39,14 +54,17 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
                 f"{listing(rows.unit[unknown].unique())} were not in the fit, so they have no"
                 " group. Use assign() to place new units."
             )
-    offset = offset_of(estimate, new if _is_table(new) else None, (unit, t))
-    values = method.predict(estimate, x, unit, t, **offset)
+    if data.offset is None or _is_table(new):
+        offset = _offset(record, new)
+    else:
+        offset = np.where(data.mask[unit, t], data.offset[unit, t], np.nan)
+    values = record.predict(x, unit, t, offset)
     table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
-    left_out, absorbed = unit < 0, absorbed_at(getattr(estimate.fit, "levels", None), codes)
+    left_out, absorbed = unit < 0, record.absorbed_at(codes)
     if codes is not None:
         table["predicted"] += absorbed
     new_level = np.broadcast_to(np.isnan(absorbed), len(x)) & ~left_out
-    incomplete = ~(np.isfinite(x).all(1) & np.isfinite(offset.get("offset", 0))) & ~left_out
+    incomplete = ~(np.isfinite(x).all(1) & np.isfinite(offset)) & ~left_out
     table.loc[left_out | incomplete] = np.nan
     missing = table.isna().any(axis=1).to_numpy()
     without_effect = missing & ~incomplete & ~left_out & ~new_level
@@ -57,8 +75,8 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
         )
     unlinked, open_slope = np.zeros((2, len(x)), bool)
     if new is not None:
-        unlinked = identification.unlinked(method, estimate, unit, t) & ~missing
-        open_slope = identification.needs_open_slope(method, estimate, x, unit, t)
+        unlinked = identification.unlinked(record, unit, t) & ~missing
+        open_slope = identification.needs_open_slope(record, x, unit, t)
         open_slope &= ~missing & ~unlinked
         table.loc[unlinked | open_slope] = np.nan
     if (missing := missing | unlinked | open_slope).any():
@@ -79,27 +97,79 @@ def predict(method: Method, estimate: Estimate, new: Any) -> pd.Series | pd.Data
     return table if isinstance(values, dict) else table["predicted"]
 
 
-def assign(method: Method, estimate: Estimate, new: Any, exog: Any) -> pd.Series | pd.DataFrame:
-    """The group in which each new unit costs least, with the fit held as it is."""
-    if not method.grouped:
-        raise InputError(f"{method.name} has no groups to assign units to.")
-    data = estimate.data
-    rows: NewRows = new_table(data, new, True) if _is_table(new) else new_arrays(data, exog, new)
-    grid = grid_of(rows.unit.to_series(), rows.period.to_series())
-    units, periods, _, unit, period = grid
-    rows = rows._replace(
-        y=rows.y - absorbed_at(getattr(estimate.fit, "levels", None), rows.absorbed)
+def _as_fitted(record: Description, rows: NewRows, values: np.ndarray, what: str) -> Any:
+    """The fit's own (N, T, ...) values, if these are the fitted rows; else None and a warning."""
+    data = record.data
+    unit, t = _positions(data.units, rows.unit), _positions(data.periods, rows.period)
+    fitted = (unit >= 0) & (t >= 0) & data.mask[unit, t]
+    usable = np.isfinite(rows.y) & np.isfinite(rows.x).all(1)
+    if (fitted & np.isclose(rows.y, data.y[unit, t]))[usable].all():
+        return values[unit, t]
+    warnings.warn(
+        f"The new units are placed without {what}, unlike the fitted ones. Fit with the {what} as"
+        " names of columns, and give a table that has them.",
+        GpdmWarning,
+        stacklevel=4,
     )
-    complete = np.isfinite(rows.y) & np.isfinite(rows.x).all(1) & grid.placed
-    offset = offset_of(estimate, new if _is_table(new) else None)
-    complete &= np.isfinite(offset.get("offset", 0))
-    y = np.full((len(units), len(periods)), np.nan)
-    x = np.zeros((*y.shape, rows.x.shape[1]))
-    cells = unit[complete], period[complete]
-    y[cells], x[cells] = rows.y[complete], rows.x[complete]
-    t = _positions(data.periods, periods)
-    costs = method.costs(estimate, y, x, t, **on_grid(offset, complete, cells, y.shape))
-    if (apart := identification.straddling(method, estimate, ~np.isnan(y), t)).any():
+    return None
+
+
+def _row_weights(record: Description, rows: NewRows, new: Any) -> Any:
+    data = record.data
+    if data.row_weights is None:
+        return 1.0
+    if data.weights_name and _is_table(new) and find_name(as_pandas(new), data.weights_name):
+        weights = numbers(column_named(as_pandas(new), data.weights_name), "weights")
+        if (weights <= 0).any():
+            raise InputError("weights must be positive. Remove the rows of no weight.")
+        return weights
+    weights = _as_fitted(record, rows, data.row_weights, "weights")
+    return 1.0 if weights is None else weights
+
+
+def assign(
+    method: Estimator, record: Description, grouping: Description, new: Any, exog: Any
+) -> pd.Series | pd.DataFrame:
+    """The group in which each new unit costs least, by the cost that grouped the fitted units."""
+    if not record.grouped:
+        raise InputError(f"{record.name} has no groups to assign units to.")
+    data, estimate = record.data, record.estimate
+    rows = new_table(data, new, True) if _is_table(new) else new_arrays(data, exog, new)
+    z = rows.instruments
+    if data.instruments is not None and z is None:
+        z = _as_fitted(record, rows, data.instruments, "instruments")
+    two_stages = z is not None and grouping.data.instruments is None
+    costing = grouping if two_stages else record
+    if estimate.settings.get("bias_correction") and method.searches and not two_stages:
+        uncorrected = {**estimate.settings, "groups": record.fit.groups, "bias_correction": None}
+        costing = method.record(fit_one(method, data, uncorrected, estimate.options))
+
+    grid = grid_of(rows.unit.to_series(), rows.period.to_series())
+    units, periods, times, unit, period = grid
+    weights, offset = _row_weights(record, rows, new), _offset(record, new)
+    y = rows.y - costing.absorbed_at(rows.absorbed)
+    complete = np.isfinite(y + weights + offset + rows.x.sum(1)) & grid.placed
+    if z is not None and two_stages:
+        complete &= np.isfinite(z).all(1)
+
+    def on_grid(values: Any, empty: Any = 0.0) -> np.ndarray:
+        cells = np.full((len(units), len(periods), *np.shape(values)[1:]), empty)
+        cells[unit[complete], period[complete]] = values[complete] if np.ndim(values) else values
+        return cells
+
+    t, seen = _positions(data.periods, periods), on_grid(True, False)
+    placed = NewUnits(on_grid(y, np.nan), on_grid(rows.x), t, on_grid(weights), on_grid(offset))
+    if two_stages:
+        codes = None if rows.absorbed is None else on_grid(rows.absorbed, 0)
+        placed = placed._replace(x=fitted_regressors(record, on_grid(z), t, codes))
+    elif z is not None and record.differenced:
+        follows = seen[:, 1:] & seen[:, :-1] & (np.diff(times) < 1.5)
+        later = on_grid(z)[:, 1:]
+        usable = follows & np.isfinite(later).all(2)
+        placed = placed._replace(differenced=np.where(usable[..., None], later, 0))
+    costs = costing.costs(placed)
+    apart = identification.straddling(record, seen, t)
+    if apart.any():
         costs = np.where(apart, np.nan, costs)
         warnings.warn(
             f"{listing(units[apart.any(1)])} could not be compared with every group: their periods"

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.exceptions import InputError, suggestion
+from gpdm_jax.inference.variation import rsquared
+from gpdm_jax.methods.description import Description
 from gpdm_jax.report.journal import MISSING, STARS, STARS_NOTE, Cell, Row, Table, decimals, figure
 from gpdm_jax.report.names import readable
 from gpdm_jax.report.summary import few_periods, label_text
 from gpdm_jax.results import tables
-from gpdm_jax.results.fitted import Fitted
-from gpdm_jax.results.notes import sizes_of
 
 # For each cov_type, its name in a table's row and its description in the note.
 ERRORS = {
@@ -47,61 +47,79 @@ class _Block(NamedTuple):
         return Cell(at, at + 1, text)
 
 
-def _index_words(result: Fitted, labels: Labels = None) -> tuple[str, str]:
-    data, labels = result._estimate.data, labels or {}
+def _index_words(record: Description, labels: Labels = None) -> tuple[str, str]:
+    data, labels = record.data, labels or {}
     unit, period = str(data.units.name or "unit"), str(data.periods.name or "time")
     return labels.get(unit, unit.replace("_", " ")), labels.get(period, period.replace("_", " "))
 
 
-def effects_of(result: Fitted, labels: Labels = None) -> list[str]:
+def effects_text(record: Description) -> str:
+    """All of the model's effects, as a summary lists them."""
+    return ", ".join((*record.effect_names, *record.data.absorbed_names)) or "none"
+
+
+def given_names(record: Description) -> list[str] | None:
+    """The groups' names, unless they are only their numbers."""
+    names = record.group_names
+    return None if names == [f"Group {g}" for g in range(record.G)] else names
+
+
+def cluster_numbers(record: Description) -> list[int]:
+    """How many clusters each way has, unless the clusters are the units."""
+    numbers = [int(codes.max()) + 1 for codes in record.clusters.ways]
+    return [] if record.clusters.whole_units and numbers == [len(record.data.units)] else numbers
+
+
+def effects_of(record: Description, labels: Labels = None) -> list[str]:
     """The model's effects as rows of a table, such as "Group × year effects"."""
-    (unit, period), estimate = _index_words(result, labels), result._estimate
+    unit, period = _index_words(record, labels)
     words = {"unit": unit, "time": period, "group-time": f"group × {period}", "group": "group"}
-    if result.G == 1:
-        words["group-time"] = period
-    names = [n for n in result._method.effect_names(estimate) if n != "group" or result.G > 1]
-    found = [f"{words[n]} effects" if n in words else n for n in names]
-    found += [f"{name.replace('^', ' × ')} effects" for name in estimate.data.absorbed_names]
-    return [name[0].upper() + name[1:] for name in found]
+    rows = [f"{words[name]} effects" if name in words else name for name in record.effect_names]
+    rows += [f"{name.replace('^', ' × ')} effects" for name in record.data.absorbed_names]
+    return [row[0].upper() + row[1:] for row in rows]
 
 
-def error_name(result: Fitted) -> str:
+def error_name(record: Description) -> str:
     """The kind of standard error, in a word."""
-    if result.G > 1 and not result._method.grouped:
+    if record.G > 1 and not record.grouped:
         return "Mean group"
-    return ERRORS.get(result.cov_type, (result.cov_type,))[0]
+    return ERRORS.get(record.cov_type, (record.cov_type,))[0]
 
 
-def fit_measures(result: Fitted) -> dict[str, float]:
+def fit_measures(record: Description) -> dict[str, float]:
     """R², the within R² and the log-likelihood, as far as the model has them."""
     found = {}
     with contextlib.suppress(InputError):
-        found["R²"] = result.rsquared
-        if result.K:
-            found["Within R²"] = result.rsquared_within
-    if hasattr(result.pure_fit, "loglik"):
-        found["Log-likelihood"] = float(result.pure_fit.loglik)
+        found["R²"] = rsquared(record, within=False)
+        if record.data.terms:
+            found["Within R²"] = rsquared(record, within=True)
+    if record.size.loglik is not None:
+        found["Log-likelihood"] = record.size.loglik
     return found
 
 
-def _error_words(result: Fitted, labels: Labels) -> str:
-    errors, boot, by = result._errors, result._boot, _index_words(result, labels)[0]
-    clusters = boot.clusters if boot else errors.clusters
-    if errors.ways is not None and not boot:
-        by = " and ".join(f"{codes.max() + 1:,}" for codes in errors.ways.T) + " clusters of rows"
-    elif clusters is not None and clusters.max() + 1 < result.N:
-        by = f"set of units ({clusters.max() + 1:,} sets)"
-    words = ERRORS.get(result.cov_type, ("", result.cov_type))[1]
+def _error_words(record: Description, labels: Labels) -> str:
+    boot, by = record.boot, _index_words(record, labels)[0]
+    counts = " and ".join(f"{count:,}" for count in cluster_numbers(record))
+    if counts:
+        by = (
+            f"set of units ({counts} sets)"
+            if record.clusters.whole_units
+            else f"{counts} clusters of rows"
+        )
+    words = ERRORS.get(record.cov_type, ("", record.cov_type))[1]
     words = words.format(by, len(boot.good) if boot else 0)
-    if not result._method.grouped or result.G == 1 or result._estimate.known:
+    if not record.grouped or record.G == 1 or record.estimate.known:
         return words
     if boot:
         return f"{words} and estimate the groups anew"
-    return words + ", and take the estimated groups as known" * (result.cov_type != "fixed_t")
+    if record.cov_type == "fixed_t":
+        return words
+    return f"{words}, and take the estimated groups as known"
 
 
-def _block(result: Fitted, start: int) -> _Block:
-    slopes, remarks, sizes = result.tidy(), [], sizes_of(result._estimate)
+def _block(record: Description, start: int) -> _Block:
+    slopes, remarks, sizes = tables.slopes(record), [], record.sizes
     if "unit" in slopes:
         by_term = slopes.groupby("term", sort=False)["estimate"]
         mean, error, dof = (a.to_numpy() for a in (by_term.mean(), by_term.sem(), by_term.count()))
@@ -112,26 +130,28 @@ def _block(result: Fitted, start: int) -> _Block:
         slopes = shown
         remarks.append("Slopes are shown in the first, middle and last period.")
     groups = []
-    if result._method.grouped and result.G > 1:
+    if record.grouped and record.G > 1:
         if slopes["group"].notna().any() or slopes.empty:
             groups = sorted(np.argsort(-sizes, kind="stable")[:MOST_GROUPS].tolist())
             slopes = slopes[slopes["group"].isna() | slopes["group"].isin(groups)]
-            remarks += [f"The {MOST_GROUPS} largest groups are shown."] * (result.G > MOST_GROUPS)
-            remarks += ["A slope that spans the groups is common to them."] * bool(
-                slopes["group"].isna().any()
-            )
-        elif result.G <= MOST_GROUPS:
+            if record.G > MOST_GROUPS:
+                remarks.append(f"The {MOST_GROUPS} largest groups are shown.")
+            if slopes["group"].isna().any():
+                remarks.append("A slope that spans the groups is common to them.")
+        elif record.G <= MOST_GROUPS:
             counts = [f"{size:,}" for size in sizes]
             remarks.append(f"The groups have {', '.join(counts[:-1])} and {counts[-1]} units.")
-        if count := len(result.unclassified):
-            remarks.append(f"The data place {count:,} of the {result.N:,} units in no one group.")
-    data = result._estimate.data
-    if data.weights is not None or data.row_weights is not None:
+        if count := record.unclassified.sum():
+            remarks.append(
+                f"The data place {count:,} of the {len(record.data.units):,} units in no one group."
+            )
+    data = record.data
+    if record.is_weighted:
         remarks.append("Observations are weighted.")
     if data.instrument_terms:
         remarks.append(f"Instruments: {', '.join(data.instrument_terms)}.")
-    if result._estimate.settings.get("bias_correction"):
-        remarks.append(f"Bias correction: {result._estimate.settings['bias_correction']}.")
+    if record.estimate.settings.get("bias_correction"):
+        remarks.append(f"Bias correction: {record.estimate.settings['bias_correction']}.")
     return _Block(start, start + max(len(groups), 1), groups, slopes, remarks)
 
 
@@ -157,21 +177,20 @@ def _slope_rows(
     return rows
 
 
-def _foot(fits: Sequence[Fitted], blocks: Sequence[_Block], labels: Labels) -> list[Row]:
+def _foot(fits: Sequence[Description], blocks: Sequence[_Block], labels: Labels) -> list[Row]:
     rows: dict[str, list[Cell]] = {"Units": [], "Observations": []}
-    for result, block in zip(fits, blocks, strict=True):
-        estimate = result._estimate
-        cells = estimate.data.mask.sum(1) * ~estimate.unclassified
-        counts = (sizes_of(estimate), np.bincount(estimate.fit.groups, cells, result.G))
-        for name, each, total in zip(rows, counts, (result.N, result.nobs), strict=True):
+    for record, block in zip(fits, blocks, strict=True):
+        cells = record.data.mask.sum(1) * ~record.unclassified
+        counts = (record.sizes, np.bincount(record.fit.groups, cells, record.G))
+        for name, each, total in zip(
+            rows, counts, (len(record.data.units), record.data.nobs), strict=True
+        ):
             own = [block.cell(f"{int(each[g]):,}", g) for g in block.groups]
             rows[name] += own or [block.cell(f"{total:,}")]
-    if any(
-        r._method.grouped and len(b.groups) < r.G > 1 for r, b in zip(fits, blocks, strict=True)
-    ):
-        texts = (str(result.G) * result._method.grouped for result in fits)
+    if any(r.grouped and len(b.groups) < r.G > 1 for r, b in zip(fits, blocks, strict=True)):
+        texts = (str(record.G) * record.grouped for record in fits)
         rows["Groups"] = [block.cell(text) for block, text in zip(blocks, texts, strict=True)]
-    effects = [effects_of(result, labels) for result in fits]
+    effects = [effects_of(record, labels) for record in fits]
     for name in dict.fromkeys(name for own in effects for name in own):
         # Each group's own time effects hold the common ones.
         wider = f"group × {name}".casefold()
@@ -179,47 +198,48 @@ def _foot(fits: Sequence[Fitted], blocks: Sequence[_Block], labels: Labels) -> l
             "Yes" if name in own or wider in map(str.casefold, own) else "No" for own in effects
         )
         rows[name] = [block.cell(text) for block, text in zip(blocks, answers, strict=True)]
-    for result, block in zip(fits, blocks, strict=True):
-        for name, value in fit_measures(result).items():
+    for record, block in zip(fits, blocks, strict=True):
+        for name, value in fit_measures(record).items():
             rows.setdefault(name, []).append(block.cell(figure(value, 3 if "R²" in name else 1)))
     rows["Standard errors"] = [b.cell(error_name(r)) for r, b in zip(fits, blocks, strict=True)]
     return [Row(name, cells) for name, cells in rows.items()]
 
 
-def check_labels(fits: Sequence[Fitted], labels: Any) -> None:
+def check_labels(fits: Sequence[Description], labels: Any) -> None:
     """Refuse labels for what no fit has."""
     if not isinstance(labels, Mapping | None):
         raise InputError('labels must map names to text, such as {"law": "Castle law"}.')
-    names = [n for r in fits for n in (r._estimate.data.outcome, *r._estimate.data.terms)]
-    names += [str(i.name) for r in fits for i in (r._estimate.data.units, r._estimate.data.periods)]
+    names = [n for r in fits for n in (r.data.outcome, *r.data.terms)]
+    names += [str(i.name) for r in fits for i in (r.data.units, r.data.periods)]
     for key in labels or ():
         if not any(str(key) in name for name in names):
             raise InputError(f"labels names {key!r}, which no fit has. {suggestion(key, names)}")
 
 
 def table_of(
-    titled: Mapping[str, Fitted], stars: bool, labels: Labels, caption: str | None, digits: Any
+    titled: Mapping[str, Description], stars: bool, labels: Labels, caption: str | None, digits: Any
 ) -> Table:
     """The fits side by side, each under its title."""
     fits, blocks = list(titled.values()), list[_Block]()
     check_labels(fits, labels)
-    for result in fits:
-        blocks.append(_block(result, blocks[-1].stop if blocks else 0))
+    for record in fits:
+        blocks.append(_block(record, blocks[-1].stop if blocks else 0))
     named = [
-        block.cell(result.group_names[g], g)
-        for result, block in zip(fits, blocks, strict=True)
+        block.cell(record.group_names[g], g)
+        for record, block in zip(fits, blocks, strict=True)
         for g in block.groups
     ]
     titles = [block.cell(title) for title, block in zip(titled, blocks, strict=True)]
     head = [Row("", titles)] * (len(fits) > 1 or not named) + [Row("", named)] * bool(named)
     slopes = _slope_rows(blocks, stars, labels, digits)
 
-    outcomes = dict.fromkeys(readable(result._estimate.data.outcome, labels) for result in fits)
+    outcomes = dict.fromkeys(readable(record.data.outcome, labels) for record in fits)
     notes = [f"Dependent variable{'s' * (len(outcomes) > 1)}: {'; '.join(outcomes)}."]
     said = [
-        [f"Standard errors are {_error_words(result, labels)}."] * ("unit" not in result.tidy())
+        [f"Standard errors are {_error_words(record, labels)}."]
+        * ("unit" not in record.layout.labels)
         + block.remarks
-        for result, block in zip(fits, blocks, strict=True)
+        for record, block in zip(fits, blocks, strict=True)
     ]
     notes += ["Standard errors stand in parentheses."] * bool(slopes)
     shared = [sentence for sentence in said[0] if all(sentence in own for own in said)]
@@ -230,7 +250,7 @@ def table_of(
     notes = [note.replace("Standard errors are", "They are", len(shared) > 0) for note in notes]
     if any(MISSING in cell.text for pair in slopes for row in pair for cell in row.cells):
         notes.append(f"{MISSING}: the group's data do not determine it.")
-    models = dict.fromkeys(result._method.title for result in fits)
-    caption = caption or (fits[-1]._method.title if len(models) < 3 else "Estimates by model")
+    models = dict.fromkeys(record.title for record in fits)
+    caption = caption or (fits[-1].title if len(models) < 3 else "Estimates by model")
     note = " ".join(notes + [STARS_NOTE] * stars)
     return Table(caption, blocks[-1].stop, head, slopes, _foot(fits, blocks, labels), note)

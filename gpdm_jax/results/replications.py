@@ -22,7 +22,7 @@ from gpdm_jax.inference.bootstrap import (
 )
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.fitting import program_of
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import key_of
 from gpdm_jax.methods.padding import Padding
 from gpdm_jax.runtime.compiled import Program, compiled, split
@@ -72,7 +72,7 @@ class _InTurn(NamedTuple):
 
 
 def builder(
-    method: Method, estimate: Estimate, padding: Padding, scheme: Scheme, machine: Machine
+    method: Estimator, estimate: Estimate, padding: Padding, scheme: Scheme, machine: Machine
 ) -> Callable[[np.ndarray], Any]:
     """What compiles the replications for an array of their numbers, as `batches.plan` expects."""
     arguments = _arguments(method, estimate, scheme.patience, machine)
@@ -96,7 +96,7 @@ def builder(
 
 
 def _arguments(
-    method: Method, estimate: Estimate, patience: int, machine: Machine
+    method: Estimator, estimate: Estimate, patience: int, machine: Machine
 ) -> dict[str, Any]:
     """The estimator's arguments in a replication, which has one run of the search."""
     arguments = method.replication(estimate)
@@ -118,7 +118,7 @@ def _arguments(
 
 
 def _in_turn(
-    method: Method, padding: Padding, arguments: Mapping[str, Any], sampling: dict, fit: Any
+    method: Estimator, padding: Padding, arguments: Mapping[str, Any], sampling: dict, fit: Any
 ) -> _InTurn:
     draw = compiled(resampled, index=np.int32(0), **sampling).uploaded()
     refit = program_of(method, padding, arguments, 0).uploaded()

@@ -1,9 +1,7 @@
-"""The bootstrap as the classes run it, and what its draws say."""
+"""The bootstrap as the classes run it."""
 
 import contextlib
-import warnings
-from collections.abc import Callable, Sequence
-from statistics import NormalDist
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +9,13 @@ import numpy as np
 from gpdm_jax.core.fit import Status
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.bootstrap import Replications
+from gpdm_jax.inference.draws import Resampled
 from gpdm_jax.methods.cautions import Caution, Kind
+from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.methods.method import Method
+from gpdm_jax.methods.method import Estimator
 from gpdm_jax.results import replications
+from gpdm_jax.results.diagnosis import slope_name
 from gpdm_jax.runtime import batches
 from gpdm_jax.runtime.compiled import resident
 from gpdm_jax.runtime.machine import Machine
@@ -22,12 +23,7 @@ from gpdm_jax.runtime.progress import progress_bar
 
 # Rounds without a better value that end a replication's search. Its first start is the fit.
 PATIENCE = 2
-SCALES = ("sd", "quantile")
-# The "quantile" scale is that of the normal distribution with the same central share of the draws.
-CENTRAL = 0.7
-# Its correlations are those of the draws with this share of each tail pulled in.
-CLIPPED = 0.05
-# From this much `Method.replication_work`, a replication is a compiled call of its own.
+# From this much `Estimator.replication_work`, a replication is a compiled call of its own.
 LONG = 2e6
 # Compiling a search takes about as long as this much of it.
 COMPILATION = 1e8
@@ -36,87 +32,31 @@ FEW_LOST = 0.05
 MOST_NAMED = 4
 
 
-def nan_quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """Quantiles over the first axis, of the draws that are there."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return (np.nanquantile if np.isnan(draws).any() else np.quantile)(draws, levels, axis=0)
-
-
-class Resampled(NamedTuple):
-    """What a bootstrap leaves.
-
-    Attributes:
-        draws: The slopes, one row a finished replication; NaN in those that failed, and for a
-            slope that a replication could not identify.
-        status: Each replication's `Status` bits.
-        membership: The share of good replications with each unit in each group, shape (N, G).
-        effect_errors: Standard deviations of the other members of ``fit.draw()``.
-        clusters: The clusters that were drawn, shape (N,), or None for units.
-        balanced: Whether resampling was balanced.
-        requested: How many replications were asked for.
-        scale: What a slope's standard error is: "sd" or "quantile".
-    """
-
-    draws: np.ndarray
-    status: np.ndarray
-    membership: np.ndarray
-    effect_errors: dict[str, np.ndarray]
-    clusters: np.ndarray | None
-    balanced: bool
-    requested: int
-    scale: str = "sd"
-
-    @property
-    def good(self) -> np.ndarray:
-        """The draws of the replications that did not fail."""
-        return self.draws[self.status == 0]
-
-    def errors(self, draws: np.ndarray) -> np.ndarray:
-        """The standard errors of values whose first axis runs over the good replications."""
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            deviations = np.nanstd(draws, 0, ddof=1)
-        if self.scale == "sd" or not draws.size:
-            return deviations
-        low, high = nan_quantiles(draws, [(1 - CENTRAL) / 2, (1 + CENTRAL) / 2])
-        # A penalty can put most draws on one value.
-        return np.where(
-            high > low, (high - low) / (2 * NormalDist().inv_cdf((1 + CENTRAL) / 2)), deviations
+def cautions(record: Description, boot: Resampled) -> list[Caution]:
+    """Notes on replications that failed or never ran, and on slopes that some have lost."""
+    texts, done = [], len(boot.status)
+    few = FEW_LOST if boot.scale == "quantile" else 0
+    if done < boot.requested:
+        texts.append(
+            f"The bootstrap was interrupted: {done} of {boot.requested} replications are kept."
         )
-
-    def covariance(self, draws: np.ndarray) -> np.ndarray:
-        """The covariance (P, P) of (B, P) values, with `errors` on its diagonal."""
-        errors, seen = np.nan_to_num(self.errors(draws)), ~np.isnan(draws)
-        if self.scale == "quantile" and draws.size:
-            draws = np.clip(draws, *nan_quantiles(draws, [CLIPPED, 1 - CLIPPED]))
-        gaps = np.nan_to_num(draws - np.nansum(draws, 0) / np.maximum(seen.sum(0), 1))
-        lengths = np.linalg.norm(gaps, axis=0)
-        gaps *= errors / np.where(lengths > 0, lengths, 1)
-        return gaps.T @ gaps
-
-    def cautions(self, name: Callable[[tuple[int, ...]], str]) -> list[Caution]:
-        """Notes on replications that failed or never ran, and on slopes that some have lost."""
-        found, done, few = [], len(self.status), FEW_LOST * (self.scale == "quantile")
-        if done < self.requested:
-            found.append(
-                f"The bootstrap was interrupted: {done} of {self.requested} replications are kept."
-            )
-        if (failed := np.count_nonzero(self.status)) > few * done:
-            found.append(
-                f"{failed} of {done} bootstrap replications failed and are left out"
-                f" ({_causes(self.status)})."
-            )
-        lost: dict[str, int] = {}
-        counts = np.isnan(self.good).sum(0)
-        for at in sorted(map(tuple, np.argwhere(counts > few * done)), key=lambda at: -counts[at]):
-            lost.setdefault(name(at), counts[at])
-        if lost:
-            named = ", ".join(f"{slope} ({n})" for slope, n in list(lost.items())[:MOST_NAMED])
-            more = f", and {len(lost) - MOST_NAMED} more slopes" * (len(lost) > MOST_NAMED)
-            found.append(
-                f"Some of the {done} bootstrap replications could not identify {named}{more}. Each"
-                " error rests on the rest, and may be too small: use fewer groups."
-            )
-        return [Caution(Kind.FAILED, text) for text in found]
+    if (failed := np.count_nonzero(boot.status)) > few * done:
+        texts.append(
+            f"{failed} of {done} bootstrap replications failed and are left out"
+            f" ({_causes(boot.status)})."
+        )
+    lost: dict[str, int] = {}
+    counts = np.isnan(boot.good).sum(0)
+    for at in sorted(map(tuple, np.argwhere(counts > few * done)), key=lambda at: -counts[at]):
+        lost.setdefault(slope_name(record, at), counts[at])
+    if lost:
+        named = ", ".join(f"{slope} ({n})" for slope, n in list(lost.items())[:MOST_NAMED])
+        more = f", and {len(lost) - MOST_NAMED} more slopes" * (len(lost) > MOST_NAMED)
+        texts.append(
+            f"Some of the {done} bootstrap replications could not identify {named}{more}. Each"
+            " error rests on the rest, and may be too small: use fewer groups."
+        )
+    return [Caution(Kind.FAILED, text) for text in texts]
 
 
 def _causes(status: np.ndarray) -> str:
@@ -125,7 +65,7 @@ def _causes(status: np.ndarray) -> str:
 
 
 def resample(
-    method: Method,
+    method: Estimator,
     estimate: Estimate,
     n_boot: int,
     machine: Machine,

@@ -8,7 +8,7 @@ import uuid
 import zipfile
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,11 @@ from gpdm_jax.data.encoding import Codec
 from gpdm_jax.data.new_rows import is_plain
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance
+from gpdm_jax.inference.draws import Resampled
 from gpdm_jax.methods.cautions import Caution, as_caution
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.methods.options import Options
-from gpdm_jax.results.fitted import Fitted, Stamp
-from gpdm_jax.results.resampling import Resampled
 from gpdm_jax.version import __version__
 
 FORMAT = "gpdm_jax results"
@@ -34,6 +33,14 @@ MANIFEST = "manifest.json"
 # What an older file may lack, and what then stands in.
 OPTIONAL = {"automatic": False, "tried": None, "names": None}
 PARTS = ("estimate", "errors", "cov", "selection", "cautions", "stamp", "boot", *OPTIONAL)
+
+
+class Stamp(NamedTuple):
+    """The class that made a fit, when, and in how many seconds."""
+
+    name: str
+    time: float
+    duration: float
 
 
 def _records() -> dict[str, type]:
@@ -49,7 +56,7 @@ def _records() -> dict[str, type]:
     return {kind.__name__: kind for kind in (*found, *fits)}
 
 
-def save(results: Fitted, path: str | os.PathLike[str]) -> None:
+def save(results: Any, path: str | os.PathLike[str]) -> None:
     """Write to a temporary file beside ``path`` and rename it, so that a crash loses nothing.
 
     A link is followed, and a file that is replaced passes on its permissions.
@@ -99,9 +106,8 @@ def read(path: str | os.PathLike[str], trusted: bool) -> dict[str, Any]:
             # Version 1 had sentences for cautions.
             parts["_cautions"] = tuple(map(as_caution, parts["_cautions"]))
             if (
-                not np.shape(estimate.fit.resid)
-                == estimate.data.y.shape
-                == estimate.data.mask.shape
+                len(set(map(np.shape, (estimate.fit.resid, estimate.data.y, estimate.data.mask))))
+                > 1
             ):
                 raise ValueError("its arrays do not match")
         except (InputError, MemoryError):

@@ -1,17 +1,24 @@
 """Estimates with their errors, as tables."""
 
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.methods.estimate import Estimate, Layout
+from gpdm_jax.exceptions import GpdmWarning, InputError, check_choice
+from gpdm_jax.inference import effects, instruments
+from gpdm_jax.inference.draws import quantiles, standard_errors
+from gpdm_jax.inference.hypotheses import function_of
+from gpdm_jax.inference.variation import outcome_lags
+from gpdm_jax.methods.description import Description
+from gpdm_jax.methods.estimate import Layout
+from gpdm_jax.methods.likelihood import LikelihoodDescription
 from gpdm_jax.methods.options import share
-from gpdm_jax.results.resampling import Resampled, nan_quantiles
+from gpdm_jax.runtime.compiled import run
 
 
 def inference_columns(
@@ -32,90 +39,48 @@ def inference_columns(
     }
 
 
-def with_interval(columns: dict, draws: np.ndarray | None, interval: str, level: float) -> dict:
+def _with_interval(columns: dict, draws: np.ndarray | None, interval: str, level: float) -> dict:
     """The columns, with quantiles of the (B, R) draws for limits if ``interval`` asks for them."""
     check_choice("interval", interval, ("normal", "percentile"))
     if interval == "normal":
         return columns
     if draws is None:
         raise InputError('interval="percentile" needs draws. Call bootstrap() first.')
-    limits = nan_quantiles(draws, [(1 - level) / 2, (1 + level) / 2])
+    limits = quantiles(draws, [(1 - level) / 2, (1 + level) / 2])
     low, high = np.where(np.isnan(columns["std_error"]), np.nan, limits)
     return columns | {"conf_low": low, "conf_high": high}
 
 
-def estimated_slopes(estimate: Estimate) -> np.ndarray:
-    """``fit.beta``, with NaN for what the data leave open."""
-    return np.where(estimate.fit.identified, estimate.fit.beta, np.nan)
+def _group_column(groups: Any) -> Any:
+    """Groups' numbers, which are missing where −1 marks a common slope."""
+    numbers = np.asarray(groups, np.int64)
+    return pd.arrays.IntegerArray(numbers, numbers < 0)
 
 
-def clusters_in_groups(estimate: Estimate, clusters: np.ndarray | None) -> np.ndarray:
-    """How many clusters each group has, shape (G,)."""
-    placed = ~estimate.unclassified
-    groups = estimate.fit.groups[placed]
-    if clusters is not None:
-        groups = np.unique(np.stack([groups, clusters[placed]]), axis=1)[0]
-    return np.bincount(groups, minlength=estimate.G)
-
-
-def degrees_of_freedom(estimate: Estimate, cov: Covariance, boot: Resampled | None) -> np.ndarray:
-    """For each slope; zero where it has no error. A bootstrap has those of its clusters."""
-    if boot is None:
-        return np.asarray(cov.dof)
-    counts = clusters_in_groups(estimate, boot.clusters).reshape(-1, *[1] * (cov.dof.ndim - 1))
-    everyone = len(estimate.fit.groups) if boot.clusters is None else boot.clusters.max() + 1
-    # A slope that a penalty sets to zero in every draw has no error, rather than one of zero.
-    drawn = estimate.fit.identified & (np.count_nonzero(np.nan_to_num(boot.good), 0) > 1)
-    return (np.where(estimate.shared, everyone, counts) - 1) * drawn
-
-
-def slope_errors(estimate: Estimate, cov: Covariance, boot: Resampled | None) -> np.ndarray:
-    """Standard errors in the shape of ``fit.beta``; NaN where there is none."""
-    dof = degrees_of_freedom(estimate, cov, boot)
-    if boot is not None:
-        return np.where(dof > 0, boot.errors(boot.good), np.nan)
-    variances = np.diagonal(np.asarray(cov.blocks), axis1=1, axis2=2).reshape(dof.shape)
-    return np.where(dof > 0, np.sqrt(np.maximum(variances, 0)), np.nan)
-
-
-def full_covariance(cov: Covariance, boot: Resampled | None) -> np.ndarray:
-    """The covariance of all flat slopes, shape (P, P)."""
-    if boot is not None:
-        return boot.covariance(boot.good.reshape(len(boot.good), -1))
-    B, P, _ = cov.blocks.shape
-    if B * P > 20_000:
-        raise InputError(f"A covariance matrix of {B * P:,} slopes is too large. Use tidy().")
-    return np.einsum("bpq,bc->bpcq", cov.blocks, np.eye(B)).reshape(B * P, B * P)
-
-
-def slopes_table(
-    estimate: Estimate,
-    layout: Layout,
-    cov: Covariance,
-    boot: Resampled | None,
-    level: float,
-    interval: str,
-) -> pd.DataFrame:
-    """``tidy()``."""
+def row_errors(record: Description, layout: Layout) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The rows' standard errors, their degrees of freedom, and their draws if there are any."""
     entries, weights = layout.entries, layout.weights
-    dof = degrees_of_freedom(estimate, cov, boot).ravel()
-    dof = np.where(weights != 0, dof[entries], np.inf).min(1, initial=np.inf)
+    dof = np.where(weights != 0, record.dof.ravel()[entries], np.inf).min(1, initial=np.inf)
     draws = None
-    if boot is not None:
-        flat = boot.good.reshape(len(boot.good), -1)
+    if record.boot is not None:
+        flat = record.boot.good.reshape(len(record.boot.good), -1)
         draws = np.concatenate([layout.of(part) for part in np.array_split(flat, 64)])
-        variance = boot.errors(draws) ** 2
+        errors = standard_errors(draws, record.boot.scale)
     else:
-        block, within = np.divmod(entries, max(cov.blocks.shape[1], 1))
-        products = np.asarray(cov.blocks)[block[:, :, None], within[:, :, None], within[:, None]]
-        variance = np.einsum("ra,rab,rb->r", weights, products, weights)
-    std_error = np.where(dof > 0, np.sqrt(np.maximum(variance, 0)), np.nan)
-    columns = inference_columns(
-        layout.of(estimated_slopes(estimate).ravel()), std_error, dof, level
-    )
-    groups = np.asarray(layout.labels["group"], np.int64)
-    labels = {**layout.labels, "group": pd.arrays.IntegerArray(groups, groups < 0)}
-    return pd.DataFrame(labels | with_interval(columns, draws, interval, level))
+        blocks = np.asarray(record.cov.blocks)
+        block, within = np.divmod(entries, max(blocks.shape[1], 1))
+        products = blocks[block[:, :, None], within[:, :, None], within[:, None]]
+        errors = np.sqrt(np.maximum(np.einsum("ra,rab,rb->r", weights, products, weights), 0))
+    return np.where(dof > 0, errors, np.nan), dof, draws
+
+
+def slopes(record: Description, level: float = 0.95, interval: str = "normal") -> pd.DataFrame:
+    """``tidy()``."""
+    layout = record.layout
+    errors, dof, draws = row_errors(record, layout)
+    columns = inference_columns(layout.of(record.estimated_slopes.ravel()), errors, dof, level)
+    labels = {**layout.labels, "group": _group_column(layout.labels["group"])}
+    return pd.DataFrame(labels | _with_interval(columns, draws, interval, level))
 
 
 def flat_labels(table: pd.DataFrame, names: Sequence[str] | None = None) -> list[str]:
@@ -123,50 +88,116 @@ def flat_labels(table: pd.DataFrame, names: Sequence[str] | None = None) -> list
     others = [name for name in table.columns[: table.columns.get_loc("estimate")] if name != "term"]
     labels = []
     for row in table.to_dict("records"):
-        parts = [
-            (names[row[name]] if names else f"g{row[name]}")
-            if name == "group"
-            else f"{name} {row[name]}"
-            for name in others
-            if not pd.isna(row[name])
-        ]
-        labels.append(f"{row['term']} ({', '.join(parts)})" if parts else row["term"])
+        parts = {name: f"{name} {row[name]}" for name in others if not pd.isna(row[name])}
+        if "group" in parts:
+            parts["group"] = names[row["group"]] if names else f"g{row['group']}"
+        labels.append(f"{row['term']} ({', '.join(parts.values())})" if parts else row["term"])
     return labels
 
 
-def path_dof(estimate: Estimate, clusters: np.ndarray | None) -> np.ndarray:
-    """Degrees of freedom of each group's time effects, shape (G, 1)."""
-    return np.maximum(clusters_in_groups(estimate, clusters) - 1, 1)[:, None]
-
-
-def unit_dof(estimate: Estimate) -> np.ndarray:
-    """Degrees of freedom of each unit's own effect, shape (N,)."""
-    N, _, K = estimate.data.shape
-    return estimate.data.mask.sum(1) - 1 - (K if estimate.G == N else 0)
-
-
-def group_means(estimate: Estimate, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Means (G, T) of values on the used rows, with their errors and degrees of freedom."""
-    rows, G, T = estimate.data.used_rows(), estimate.G, len(estimate.data.periods)
-    seen, weights = ~np.isnan(values) & ~estimate.unclassified[rows.unit], estimate.data.weights
-    unit, values = rows.unit[seen], values[seen]
-    cell = estimate.fit.groups[unit].astype(int) * T + rows.period[seen]
-    weight = np.ones(len(unit)) if weights is None else weights[unit]
-    if estimate.data.row_weights is not None:
-        weight = weight * estimate.data.row_weights[unit, rows.period[seen]]
-    count, mass, total = (np.bincount(cell, w, G * T) for w in (None, weight, weight * values))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = total / mass
-        squares = np.bincount(cell, (weight * (values - mean[cell])) ** 2, G * T)
-        error = np.sqrt(squares * count / np.where(count > 1, count - 1, np.nan)) / mass
-    return mean.reshape(G, T), error.reshape(G, T), count.reshape(G, T) - 1
-
-
-def paths_table(
-    estimate: Estimate, values: np.ndarray, errors: np.ndarray, dof: np.ndarray, level: float
+def function_table(
+    record: Description, function: Callable, level: float, interval: str
 ) -> pd.DataFrame:
-    """(G, T) values with their errors, one row a group and period."""
-    G, T = values.shape
-    columns = inference_columns(values, errors, dof, level)
-    labels = {"group": np.repeat(range(G), T), "time": estimate.data.periods[np.tile(range(T), G)]}
+    """A function of the slopes, with one row for each of its values."""
+    value, covariance, dof, draws = function_of(record, function)
+    errors = np.where(dof > 0, np.sqrt(np.maximum(np.diag(covariance), 0)), np.nan)
+    columns = inference_columns(value, errors, dof, level)
+    return pd.DataFrame(_with_interval(columns, draws, interval, level))
+
+
+def long_run(record: Description, level: float, interval: str) -> pd.DataFrame:
+    """Each regressor's slopes, summed over its lags, over one less the sum of the outcome's."""
+    record.check_linear("A long-run effect")
+    if not record.constant_slopes:
+        raise InputError("A long-run effect needs slopes that are constant over time.")
+    terms, lags = record.data.terms, outcome_lags(record)
+    members: dict[str, list[int]] = {}
+    for k, term in enumerate(terms):
+        if k not in lags and term != "Intercept":
+            members.setdefault(re.sub(r"^lag\(([^:]*?)(,\s*\d+)?\)$", r"\1", term), []).append(k)
+    if not (lags and members):
+        raise InputError(
+            'Long-run effects need a lagged outcome and a regressor: "y ~ lag(y) + x".'
+        )
+    shared = record.shared | (record.G == 1 and not record.grouped)
+    common = [name for name, own in members.items() if shared[own + lags].all()]
+    rows = [(g, name) for g in range(record.G) for name in members if name not in common]
+    groups, names = zip(*rows, *((-1, name) for name in common), strict=True)
+    summed = np.array([np.isin(range(len(terms)), members[name]) for name in names])
+    lagged = np.isin(range(len(terms)), lags)
+    at = np.maximum(groups, 0)
+    table = function_table(
+        record, lambda b: (b[at] * summed).sum(1) / (1 - (b[at] * lagged).sum(1)), level, interval
+    )
+    unstable = record.fit.beta[at] @ lagged >= 1
+    if unstable.any():
+        table.loc[unstable] = np.nan
+        warnings.warn(
+            "Where the lagged outcome sums to 1 or more there is no long run. Those rows are NaN.",
+            GpdmWarning,
+            stacklevel=3,
+        )
+    return pd.DataFrame({"group": _group_column(groups), "term": names}).join(table)
+
+
+def marginal_effects(record: Description, level: float) -> pd.DataFrame:
+    """One row for each group and regressor, in the columns of ``tidy()`` with a ``kind``."""
+    data, fit = record.data, record.fit
+    if not isinstance(record, LikelihoodDescription):
+        raise InputError(
+            f"{record.name} is linear, so its slopes are its marginal effects. Use tidy()."
+        )
+    if not data.terms:
+        raise InputError("The model has no regressors, so it has no marginal effects.")
+    boot = record.boot
+    errors = record.member_errors("marginal") if boot is None else boot.effect_errors["marginal"]
+    dof = record.cluster_counts()[:, None] - 1
+    errors = np.where(fit.identified & (dof > 0), errors, np.nan)
+    columns = inference_columns(np.where(fit.identified, fit.marginal, np.nan), errors, dof, level)
+    kinds = np.where(np.isin(data.x, (0, 1)).all((0, 1)), "difference", "derivative")
+    labels = {
+        "group": np.repeat(range(record.G), len(kinds)),
+        "term": np.tile(data.terms, record.G),
+        "kind": np.tile(kinds, record.G),
+    }
     return pd.DataFrame(labels | {name: column.ravel() for name, column in columns.items()})
+
+
+def paths(record: Description, estimates: effects.Paths, level: float) -> pd.DataFrame:
+    """(G, T) values with their errors, one row a group and period."""
+    G, T = estimates.values.shape
+    columns = inference_columns(*estimates, level)
+    labels = {"group": np.repeat(range(G), T), "time": record.data.periods[np.tile(range(T), G)]}
+    return pd.DataFrame(labels | {name: column.ravel() for name, column in columns.items()})
+
+
+def time_effects(record: Description, level: float) -> pd.DataFrame:
+    """Each group's time effects, with the bootstrap's errors if it drew them."""
+    if record.link == "quantile":
+        raise InputError(
+            'The effects of grouped_quantile vary by quantile. They are in params["alpha"] and'
+            ' params["time_effects"], and bootstrap() gives their errors.'
+        )
+    if not record.varies_over_time and record.data.shape[1] > 1:
+        raise InputError(f"{record.name} has no effects that vary over time.")
+    record = effects.across_units(record)
+    errors = record.boot.effect_errors if record.boot else record.path_errors()
+    return paths(record, effects.time_effects(record, errors.get(record.path_name)), level)
+
+
+def instrument_columns(record: Description) -> tuple[np.ndarray, np.ndarray]:
+    """The regressors and the instruments net of the effects, for the tests of the instruments."""
+    data = record.data
+    if data.instruments is None:
+        raise InputError("The model has no instruments.")
+    form = (record.heterogeneous, record.unit_effects, record.time_effects)
+    arrays = (record.estimate.panel, data.absorbed, record.fit.groups, data.times)
+    return run(instruments.net_columns, *arrays, record.G, form, record.differenced)
+
+
+def first_stage(record: Description) -> pd.DataFrame:
+    """The clustered F statistic of the excluded instruments, for each instrumented slope."""
+    rows = instruments.first_stage(record, *instrument_columns(record))
+    table = pd.DataFrame(rows, columns=["group", "term", "F", "df", "p_value"])
+    terms = [record.data.terms[k] for k in table["term"]]
+    return table.assign(group=_group_column(table["group"]), term=terms)

@@ -130,5 +130,5 @@ def test_unit_slopes_are_each_units_own_regression():
 )
 def test_a_large_panels_compiled_errors_are_those_that_numpy_gives(errors, monkeypatch):
     on_host = fit(**errors).tidy()
-    monkeypatch.setattr("gpdm_jax.methods.method.MOST_HOST_WORK", 0)
+    monkeypatch.setattr("gpdm_jax.methods.description.MOST_HOST_WORK", 0)
     pd.testing.assert_frame_equal(fit(**errors).tidy(), on_host, rtol=1e-9)

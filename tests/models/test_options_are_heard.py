@@ -6,7 +6,7 @@ import pytest
 
 import gpdm_jax as gpdm
 from gpdm_jax.inference import dependence
-from gpdm_jax.results import doubt
+from gpdm_jax.inference.misplacement import without_optimism
 
 INDEX = ("unit", "time")
 RNG = np.random.default_rng(1)
@@ -74,5 +74,5 @@ def test_the_published_cd_correlates_each_pair_over_the_periods_it_shares(block,
 
 def test_the_share_misplaced_keeps_rising_with_the_raw_share():
     shares = np.linspace(0, 0.7, 141)
-    corrected = np.array([doubt._without_optimism(share) for share in shares])
+    corrected = np.array([without_optimism(share) for share in shares])
     assert (np.diff(corrected) > 0).all() and (corrected >= shares).all() and corrected[0] == 0

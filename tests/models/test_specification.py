@@ -166,12 +166,13 @@ def test_two_way_and_driscoll_kraay_errors_are_those_of_linearmodels():
     plain = {"debiased": False, "auto_df": False, "count_effects": False}
     two = peer.fit(cov_type="clustered", clusters=indexed[["state", "time"]], **plain)
     kernel = peer.fit(cov_type="kernel", bandwidth=2, **plain)
-    # Eight periods are the fewest clusters. Three slopes and seven time effects are counted.
-    factor = np.sqrt(8 / 7 * (len(f) - 1) / (len(f) - 10))
-    for found, expected in (
-        (ours.fit(clusters=["state", "time"]), two),
-        (ours.fit("driscoll_kraay", bandwidth=2), kernel),
+    # Eight periods are the fewest clusters. Beside three slopes and an intercept, the
+    # kernel pays for 29 unit and 7 time effects, which the two ways hold.
+    for found, expected, p in (
+        (ours.fit(clusters=["state", "time"]), two, 4),
+        (ours.fit("driscoll_kraay", bandwidth=2), kernel, 40),
     ):
+        factor = np.sqrt(8 / 7 * (len(f) - 1) / (len(f) - p))
         np.testing.assert_allclose(found.tidy()["std_error"], expected.std_errors * factor, 1e-7)
 
 

@@ -59,11 +59,12 @@ def test_a_version_1_file_opens_whole(path):
     assert str(result.summary()).count("\n") > 10
 
 
-def test_the_files_of_the_release_open_with_their_values(shared):
-    cases = json.loads(shared("saved-v1/expected.json").read_text())
-    assert len(cases) == 11
+@pytest.mark.parametrize("folder", ["saved-v1", "saved-v2"])
+def test_the_files_of_the_releases_open_with_their_values(shared, folder):
+    cases = json.loads(shared(f"{folder}/expected.json").read_text())
+    assert set(cases) == {path.stem for path in shared(folder).glob("*.gpdm")}
     for name, expected in cases.items():
-        result = gpdm.load(shared(f"saved-v1/{name}.gpdm"))
+        result = gpdm.load(shared(f"{folder}/{name}.gpdm"))
         table = result.tidy().iloc[: len(expected["estimate"])]
         for column in ("estimate", "std_error"):
             np.testing.assert_allclose(table[column], expected[column], rtol=1e-12)
@@ -100,6 +101,16 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     with pytest.raises(InputError, match="cannot be saved"):
         fit(FRAME.set_axis([frozenset([n]) for n in FRAME.index])).save(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_saved_instruments_are_code_as_the_formula_is(tmp_path):
+    kind, instruments = gpdm.GroupedFixedEffects, ["I((lambda: 1)() * x1)"]
+    result = kind.from_formula(
+        "y ~ x1", FRAME, ("unit", "time"), instruments=instruments, G=1
+    ).fit()
+    result.save(path := tmp_path / "fit.gpdm")
+    with pytest.raises(InputError, match="trusted=True"):
+        gpdm.load(path).assign(FRAME)
 
 
 def test_a_saved_formula_with_arbitrary_code_runs_only_if_trusted(tmp_path):

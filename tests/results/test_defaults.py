@@ -108,8 +108,7 @@ def test_cr2_is_bell_and_mccaffreys_on_dummies(common):
     np.testing.assert_allclose(result.tidy()["std_error"] ** 2, variances, rtol=1e-7)
     products = np.einsum("cpn,dpn->pcd", parts, parts)
     dof = np.einsum("pcc->p", products) ** 2 / np.sum(products**2, (1, 2))
-    # Ours leave out how the time effects correlate the clusters.
-    np.testing.assert_allclose(np.ravel(result._cov.dof)[: len(dof)], dof, atol=0.5)
+    np.testing.assert_allclose(np.ravel(result._cov.dof)[: len(dof)], dof, rtol=1e-7)
 
 
 def test_a_lost_slope_costs_a_replication_no_other_slope():

@@ -1,6 +1,7 @@
 """Whether a formula from a file can be run without trusting the file."""
 
 import ast
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -31,9 +32,14 @@ SYNTAX_MARKS = (ast.Load, ast.operator, ast.unaryop, ast.cmpop)
 def is_plain(formula: str, frame: pd.DataFrame) -> bool:
     """Whether the trees that would be run hold only variables, arithmetic and usual functions."""
     try:
-        return all(_allowed(part.tree, part) for part in parse(formula, frame).expressions())
+        return are_plain(parse(formula, frame).expressions())
     except (InputError, RecursionError, UnicodeError):
         return False
+
+
+def are_plain(expressions: Iterable[Expression]) -> bool:
+    """`is_plain` for expressions that are parsed already."""
+    return all(_allowed(part.tree, part) for part in expressions)
 
 
 def _allowed(node: ast.AST, expression: Expression) -> bool:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import (
     Fit,
@@ -33,6 +34,11 @@ from gpdm_jax.estimators.factors.projection import FactorModel
 from gpdm_jax.estimators.factors.scad import Scad
 from gpdm_jax.estimators.factors.search import group_factors_problem
 from gpdm_jax.exceptions import InputError
+
+ALL_OR_NONE = (
+    "The SCAD penalty treats every slope alike, so the slopes must all be common or all"
+    " differ by group. Leave out kappa."
+)
 
 
 @pytree
@@ -111,13 +117,11 @@ def _fit(
     search: Search,
 ) -> AndoBaiFit:
     cells, G = cells_of(panel), len(GF)
+    check_panel("ando_bai", panel)
     N, T, K = cells.shape
     common = common_of(heterogeneous_beta, K)
     if kappa is not None and isinstance(common, tuple):
-        raise InputError(
-            "The SCAD penalty treats every slope alike, so the slopes must all be common or all"
-            " differ by group. Leave out kappa."
-        )
+        raise InputError(ALL_OR_NONE)
     if max(GF) >= T:
         raise InputError(f"{max(GF)} factors fit {T} periods exactly. Use fewer factors.")
     dtype = cells.z.dtype

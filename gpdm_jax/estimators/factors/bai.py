@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import Fit, groups_in_use, pytree, status_of
 from gpdm_jax.core.gauss_newton import gauss_newton
@@ -82,6 +83,7 @@ def bai(
         search: Settings of the search.
     """
     search, raw = search or Search(), cells_of(panel)
+    check_panel("bai", panel)
     additive = Additive(entity_effects, time_effects)
     N, T, _ = raw.shape
     most = min(N - time_effects, T - entity_effects) - 1

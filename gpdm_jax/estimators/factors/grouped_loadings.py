@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import Fit, also_by_group, groups_in_use, ordered, pytree, status_of
 from gpdm_jax.core.gauss_newton import gauss_newton
@@ -82,6 +83,7 @@ def grouped_loadings(
         search: Settings of the search.
     """
     search, raw = search_with(search, min_group_size), cells_of(panel)
+    check_panel("grouped_loadings", panel)
     N, T, K = raw.shape
     common = common_of(heterogeneous_beta, K)
     most = min(whole("G", G), T - entity_effects)

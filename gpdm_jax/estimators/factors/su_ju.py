@@ -11,8 +11,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from gpdm_jax.core import classo
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import (
     Fit,
@@ -23,7 +25,6 @@ from gpdm_jax.core.fit import (
     status_of,
     tuning_status,
 )
-from gpdm_jax.core.implicit import fixed_point
 from gpdm_jax.core.moments import common_of, own_terms, residuals, unit_grams, with_shared
 from gpdm_jax.core.panel import Panel, cells_of, membership
 from gpdm_jax.core.search import Problem, Search, find_partition, search_with
@@ -86,6 +87,7 @@ def su_ju(
         search: Settings of the search.
     """
     search, cells = search_with(search, min_group_size), cells_of(panel)
+    check_panel("su_ju", panel)
     N, T, K = cells.shape
     common = common_of(heterogeneous_beta, K)
     mine = own_terms(common, K)
@@ -124,24 +126,20 @@ def su_ju(
         # With every unit fused, the penalised solution is the least-squares one.
         solution = fit_factors(model, beta, factors, common, search.max_iter)
         units = _units(net(solution.beta), solution.factors)
-        blocks, fusing = classo.fused_start(units, solution.beta[:, mine], found, used)
-        kappa = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, beta.dtype)
+        lasso = classo.minimised(units, solution.beta[:, mine], found, used, kappa, None)
     else:
-        kappa = jnp.asarray(kappa, beta.dtype)
         if common is not False:
             beta = fit_factors(model, beta, factors, common, search.max_iter).beta
         rest = net(beta)
-        blocks = classo.fused_start(_units(rest, factors), beta[:, mine], found, used)[0]
-        (blocks, factors), settled = _minimise(
-            blocks, factors, (rest, kappa, used), search.max_iter
+        moving = classo.Shared(factors, Partial(_units, rest), Partial(_refit, rest))
+        lasso = classo.minimised(
+            moving.units(factors), beta[:, mine], found, used, kappa, search, moving
         )
-        units = _units(rest, factors)
-        done, found = done & settled, classo.classify(blocks, units, used, search.min_group_size)
+        assert lasso.shared is not None
+        done, found = done & lasso.converged, lasso.groups
         model = model._replace(groups=found)
-        solution = fit_factors(
-            model, with_shared(blocks.centres, beta, common), factors, common, search.max_iter
-        )
-    b, objective = classo.penalised(blocks, units, found, kappa, used)
+        beta = with_shared(lasso.centres, beta, common)
+        solution = fit_factors(model, beta, lasso.shared, common, search.max_iter)
 
     members = membership(found, G, cells.weights)
     shared, own = factor_parameters(model, G)
@@ -152,19 +150,19 @@ def su_ju(
     fit = SuJuFit(
         beta=solution.beta,
         groups=found,
-        objective=objective,
+        objective=lasso.objective,
         ssr=ssr,
         resid=cells.unscaled(solution.resid),
-        status=status | tuning_status(kappa),
+        status=status | tuning_status(lasso.kappa),
         identified=solution.identified,
         regressors=solution.regressors,
         group_parameters=shared,
         unit_parameters=own,
         margin=partition.margin.astype(beta.dtype),
         search=partition.report,
-        b=with_shared(b, solution.beta, common),
-        centres=with_shared(blocks.centres, solution.beta, common),
-        kappa=kappa,
+        b=with_shared(lasso.b, solution.beta, common),
+        centres=with_shared(lasso.centres, solution.beta, common),
+        kappa=lasso.kappa,
         factors=solution.factors[0],
         loadings=solution.loadings,
     )
@@ -177,21 +175,5 @@ def _units(model: FactorModel, factors: Array) -> Units:
     return units_of(gram, cells.weights)
 
 
-def _alternate(point: tuple[classo.Blocks, Array], data: tuple) -> tuple[classo.Blocks, Array]:
-    """One sweep of the blocks given the factors, then the factors given the unit slopes."""
-    (blocks, factors), (model, kappa, used) = point, data
-    units = _units(model, factors)
-    blocks = classo.sweep(blocks, units, kappa, used)
-    b = classo.penalised(blocks, units, classo.classify(blocks, units, used), kappa, used)[0]
-    return blocks, refit_factors(model, factors, residuals(model.cells.z, b))
-
-
-def _minimise(
-    blocks: classo.Blocks, factors: Array, data: tuple, max_iter: Array | int
-) -> tuple[tuple[classo.Blocks, Array], Array]:
-    yardstick = _units(*jax.lax.stop_gradient((data[0], factors)))
-
-    def settled(old: tuple, new: tuple) -> Array:
-        return classo.settled(old[0], new[0], yardstick)
-
-    return fixed_point(_alternate, (blocks, factors), data, settled, max_iter)
+def _refit(model: FactorModel, factors: Array, unit_slopes: Array) -> Array:
+    return refit_factors(model, factors, residuals(model.cells.z, unit_slopes))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.devices import resolve
 from gpdm_jax.core.fit import Status, also_by_group, ascending, bit_if, pytree, relabel
@@ -123,9 +124,8 @@ def fuse_time(
         rho: By default 0.04 ln(NT)/√(NT).
     """
     raw = cells_of(panel)
+    check_panel("fuse_time", panel)
     N, T, K = raw.shape
-    if panel.instruments is not None:
-        raise InputError("fuse_time takes no instruments. Drop them, or use pagfl.")
     varies = _varying(K, intercept, const_coef)
     M = usual_knots(N * T, intercept + sum(varies)) if M is None else M
     check_splines(d, M)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.devices import resolve
 from gpdm_jax.core.fit import ordered
 from gpdm_jax.core.jackknife import wants_jackknife
@@ -105,6 +106,7 @@ def pagfl(
         devices: A count, "all" or a tuple of JAX devices that share the pairs.
     """
     raw = cells_of(panel, absorbed)
+    check_panel("pagfl", panel, absorbed, instruments)
     spec = specification_of(raw, heterogeneous_beta, True, time_effects)
     own = own_terms(spec.common, raw.shape[2])
     N, K = raw.shape[0], len(own)

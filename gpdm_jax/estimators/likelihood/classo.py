@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core import classo
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.fit import Status, bit_if, groups_in_use, pytree, tuning_status
-from gpdm_jax.core.implicit import fixed_point
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.linalg import divide, matvec
 from gpdm_jax.core.moments import own_terms, with_shared
@@ -72,6 +72,7 @@ def classo_likelihood(
     """
     search, debias = search_with(search, min_group_size), wants_jackknife(bias_correction)
     form = form_of(panel, family, heterogeneous_beta, True, time_effects)
+    check_panel("classo_likelihood", panel)
     cells, rows = rows_of(panel, form, offset)
     own, used = own_terms(form.spec.common, cells.shape[2]), groups_in_use(G, active)
     classo.check_regressors(len(own))
@@ -86,19 +87,16 @@ def classo_likelihood(
     units, centres, found = _expanded(rows, form, fit), fit.uncorrected[:, own], fit.groups
     if moving:
         centres, found = classo.in_order(centres, found, used)
-    blocks, fusing = classo.fused_start(units, centres, found, used)
-    kappa = jax.lax.stop_gradient(fusing) if kappa is None else jnp.asarray(kappa, fusing.dtype)
-    status = tuning_status(kappa)
+    lasso = classo.minimised(units, centres, found, used, kappa, search if moving else None)
+    status = tuning_status(lasso.kappa)
     if moving:
-        settled = partial(classo.settled, units=jax.lax.stop_gradient(units))
-        blocks, done = fixed_point(_sweep, blocks, (units, kappa, used), settled, search.max_iter)
-        status |= bit_if(Status.ITERATION_LIMIT, ~(done & fit.converged))
-        found = classo.classify(blocks, units, used, search.min_group_size)
-        fit = fitted(found, debias)
-    b, objective = classo.penalised(blocks, units, found, kappa, used)
-    b, centres = (with_shared(a, fit.uncorrected, form.spec.common) for a in (b, blocks.centres))
-    fit = dataclasses.replace(fit, objective=objective, status=fit.status | status)
-    whole = ClassoLikelihoodFit(**vars(fit), b=b, centres=centres, kappa=kappa)
+        status |= bit_if(Status.ITERATION_LIMIT, ~(lasso.converged & fit.converged))
+        fit = fitted(lasso.groups, debias)
+    b, centres = (
+        with_shared(a, fit.uncorrected, form.spec.common) for a in (lasso.b, lasso.centres)
+    )
+    fit = dataclasses.replace(fit, objective=lasso.objective, status=fit.status | status)
+    whole = ClassoLikelihoodFit(**vars(fit), b=b, centres=centres, kappa=lasso.kappa)
     return whole if groups is not None else in_order(whole, cells, form.spec.common)
 
 
@@ -116,7 +114,3 @@ def _expanded(rows: Rows, form: Form, fit: LikelihoodFit) -> Units:
     gram = jnp.concatenate([top, jnp.concatenate([cross[:, None], curvature], 1)])
     periods = jnp.sum(rows.weights * rows.mass.sum(0)) / rows.weights.sum()
     return units_of(gram / periods, rows.weights)
-
-
-def _sweep(blocks: classo.Blocks, data: tuple) -> classo.Blocks:
-    return classo.sweep(blocks, *data)

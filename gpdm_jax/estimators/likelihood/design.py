@@ -106,10 +106,6 @@ def by_unit(values: Array, groups: Array) -> Array:
 def rows_of(panel: Panel, form: Form, offset: Array | None) -> tuple[Cells, Rows]:
     """The checked panel, with and without the solver's layout."""
     cells = cells_of(panel)
-    if panel.instruments is not None:
-        raise InputError(
-            "A likelihood takes no instruments. Enter a first stage's residual as a regressor."
-        )
     (N, T, _), mass = cells.shape, cells.mass.T
     z = cells_of(panel._replace(weights=None)).z.T
     y, x = z[0], z[1:]

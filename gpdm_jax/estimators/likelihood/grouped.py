@@ -11,6 +11,7 @@ from functools import partial
 import jax
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.core.search import Search, search_with
@@ -60,6 +61,7 @@ def grouped_likelihood(
     """
     search = search_with(search, min_group_size)
     form = form_of(panel, family, heterogeneous_beta, entity_effects, time_effects)
+    check_panel("grouped_likelihood", panel)
     cells, rows = rows_of(panel, form, offset)
     partition = find_groups(rows, form, G, key, search, groups, active)
     debias = wants_jackknife(bias_correction)

@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import Status, also_by_group, bit_if, ordered, pytree, status_of
 from gpdm_jax.core.group_effects import group_effects_problem, project_effects
 from gpdm_jax.core.implicit import differentiable
 from gpdm_jax.core.linalg import einsum, invert, whitener
 from gpdm_jax.core.moments import pooled_gram, residuals
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_row_weights
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Search, find_partition, search_with
 from gpdm_jax.core.search.descent import own_and_rival
 from gpdm_jax.core.specification import Specification
@@ -116,7 +117,7 @@ def mahalanobis(
         search: Settings of the search. Each candidate gets a quarter of its starts.
     """
     search, raw = search_with(search, min_group_size), cells_of(panel)
-    refuse_row_weights(panel, "mahalanobis")
+    check_panel("mahalanobis", panel)
     (N, T, K), dtype = raw.shape, raw.z.dtype
     judging = Judging(candidates, neighbours, subsample, own_metric)
     _check(raw, G, judging, entity_effects)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import check_labels, whole
 from gpdm_jax.core.fit import (
     Fit,
@@ -29,7 +30,7 @@ from gpdm_jax.core.fit import (
     status_of,
 )
 from gpdm_jax.core.linalg import divide, einsum
-from gpdm_jax.core.panel import Cells, Panel, cells_of, membership, refuse_row_weights
+from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Search, search_with
 from gpdm_jax.core.search.descent import Rules, descend
 from gpdm_jax.core.search.problem import Member, Problem
@@ -184,7 +185,7 @@ def _fit(
     time_effects: bool,
 ) -> GroupedQuantileFit:
     cells = cells_of(panel)
-    refuse_row_weights(panel, "grouped_quantile")
+    check_panel("grouped_quantile", panel)
     N, T, K = cells.shape
     pairs = Pairs(
         _grouping(N, counts[0], active[0], known[0], "G", "groups"),

@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import scipy
 
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.inference.covariance import Covariance
-from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.results import tables
-from gpdm_jax.results.resampling import Resampled
+from gpdm_jax.inference.delta import linearised
+from gpdm_jax.inference.record import Record
 
 
 def verdict(hypothesis: str, statistic: str, p_value: float) -> str:
@@ -46,11 +43,13 @@ class WaldTest(_Wald):
         return test
 
     def __repr__(self) -> str:
-        found = f"F({self.df}, {round(self.df_denominator, 1):g}) = {self.statistic:.2f}"
-        return f"{verdict(self.hypothesis, found, self.p_value)} {self.remark}".strip()
+        statistic = f"F({self.df}, {round(self.df_denominator, 1):g}) = {self.statistic:.2f}"
+        return f"{verdict(self.hypothesis, statistic, self.p_value)} {self.remark}".strip()
 
 
-class _Linearised(NamedTuple):
+class Derived(NamedTuple):
+    """Values that follow from the slopes, with their draws if a bootstrap has run."""
+
     value: np.ndarray
     covariance: np.ndarray
     dof: np.ndarray
@@ -74,60 +73,37 @@ def _check_function(function: Callable, beta: np.ndarray) -> None:
         pass
 
 
-def _linearised(
-    function: Callable, estimate: Estimate, cov: Covariance, boot: Resampled | None
-) -> _Linearised:
-    beta = np.asarray(estimate.fit.beta, float)
+def function_of(record: Record, function: Callable) -> Derived:
+    """A function of the slopes, by the delta method or over the bootstrap's draws."""
+    beta, boot = np.asarray(record.fit.beta, float), record.boot
     _check_function(function, beta)
-
-    def flat(slopes: Any) -> Any:
-        return jnp.ravel(jnp.asarray(function(slopes)))
-
+    draws = None
     with jax.enable_x64(True):
         try:
-            value = np.asarray(flat(jnp.asarray(beta)))
-            jacobian = np.asarray(jax.jacfwd(flat)(jnp.asarray(beta))).reshape(len(value), -1)
+            value, jacobian = map(np.asarray, linearised(function, jnp.asarray(beta)))
         except jax.errors.JAXTypeError as error:
             raise InputError(
                 "The function must use jax.numpy, so that it has a derivative."
             ) from error
-        draws = (
-            None
-            if boot is None
-            else np.array(jax.vmap(flat)(np.where(np.isnan(boot.good), beta, boot.good)))
-        )
+        if boot is not None:
+            filled = np.where(np.isnan(boot.good), beta, boot.good)
+            draws = np.array(jax.vmap(lambda b: jnp.ravel(jnp.asarray(function(b))))(filled))
     if not np.isfinite(value).all() or (draws is not None and not np.isfinite(draws).all()):
         raise InputError("The function is not finite at the estimate, or at some bootstrap draw.")
-    if boot is not None and draws is not None:
-        draws[np.isnan(boot.good).reshape(len(draws), -1) @ (jacobian != 0).T] = np.nan
-    each = tables.degrees_of_freedom(estimate, cov, boot).ravel()
-    dof = np.where(jacobian != 0, each, np.inf).min(1)
-    lost = ((jacobian != 0) & ~estimate.fit.identified.ravel()).any(1)
-    spread = jacobian @ tables.full_covariance(cov, None) @ jacobian.T
-    spread = spread if boot is None or draws is None else boot.covariance(draws)
-    return _Linearised(np.where(lost, np.nan, value), spread, dof, draws)
+    involved = jacobian != 0
+    if boot is None or draws is None:
+        covariance = jacobian @ record.slope_covariance @ jacobian.T
+    else:
+        draws[np.isnan(boot.good).reshape(len(draws), -1) @ involved.T] = np.nan
+        covariance = boot.covariance(draws)
+    dof = np.where(involved, record.dof.ravel(), np.inf).min(1)
+    lost = (involved & ~record.fit.identified.ravel()).any(1)
+    return Derived(np.where(lost, np.nan, value), covariance, dof, draws)
 
 
-def function_table(
-    function: Callable,
-    estimate: Estimate,
-    cov: Covariance,
-    boot: Resampled | None,
-    level: float,
-    interval: str,
-) -> pd.DataFrame:
-    """A function of the slopes, by the delta method or over the bootstrap's draws."""
-    value, spread, dof, draws = _linearised(function, estimate, cov, boot)
-    std_error = np.where(dof > 0, np.sqrt(np.maximum(np.diag(spread), 0)), np.nan)
-    columns = tables.inference_columns(value, std_error, dof, level)
-    return pd.DataFrame(tables.with_interval(columns, draws, interval, level))
-
-
-def wald(
-    function: Callable, null: Any, estimate: Estimate, cov: Covariance, boot: Resampled | None
-) -> WaldTest:
+def wald(record: Record, function: Callable, null: Any) -> WaldTest:
     """Test that a function of the slopes equals ``null``."""
-    value, spread, dof, _ = _linearised(function, estimate, cov, boot)
+    value, spread, dof, _ = function_of(record, function)
     if np.size(null) not in (1, len(value)):
         raise InputError(f"value must be one number or {len(value)}, not {np.size(null)}.")
     size = np.sqrt(np.maximum(np.diag(spread), 0))
@@ -141,5 +117,10 @@ def wald(
             f"{len(value)} restrictions cannot be tested: they conflict, or a group has too few"
             " clusters for so many."
         )
-    statistic = float(np.sum(gaps[kept] ** 2 / values[kept])) * (d - q + 1) / (d * q)
+    return hotelling(float(np.sum(gaps[kept] ** 2 / values[kept])), q, d)
+
+
+def hotelling(chi_square: float, q: int, d: float) -> WaldTest:
+    """The F test of q restrictions, whose covariance has d degrees of freedom."""
+    statistic = chi_square * (d - q + 1) / (d * q)
     return WaldTest(statistic, q, d - q + 1, float(scipy.special.fdtrc(q, d - q + 1, statistic)))

@@ -1,0 +1,324 @@
+"""The record of a fitted model, in NumPy arrays. Every statistic after a fit reads this alone."""
+
+import enum
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpdm_jax.core.fit import LinearFit
+from gpdm_jax.core.moments import Common, common_of
+from gpdm_jax.core.panel import cells_of
+from gpdm_jax.core.projection import Dummies, Projection, absorbed_dummies, period_dummies
+from gpdm_jax.exceptions import InputError
+from gpdm_jax.inference.clusters import Clusters, bartlett
+from gpdm_jax.inference.covariance import Covariance, Design, design_of
+from gpdm_jax.inference.criteria import Size
+from gpdm_jax.inference.draws import Resampled
+
+# The most slopes whose whole covariance matrix is built.
+MOST_SLOPES = 20_000
+
+
+class Term(enum.StrEnum):
+    """The kinds of effect that a model may have, beside those that its formula absorbs."""
+
+    GROUP = "group"
+    TIME = "time"
+    GROUP_TIME = "group-time"
+    UNIT = "unit"
+    COMMON_FACTORS = "common factors"
+    GROUP_FACTORS = "group factors"
+    GROUP_LOADINGS = "group loadings"
+    GROUP_TRENDS = "group trends"
+    GROUP_INTERCEPTS = "group intercepts"
+
+
+class Effects(NamedTuple):
+    """All that a model adds to x′β: ``paths[g, t] + basis[g, t] @ loadings[i]``.
+
+    Attributes:
+        paths: What a group's units share, shape (G, T); NaN where the data say nothing.
+        basis: The series on which each unit has coefficients of its own, shape (G, T, R). A unit
+            effect is a series of ones.
+        loadings: Those coefficients, shape (N, R).
+
+    A first axis of length one serves all groups. A second axis of length one serves all periods,
+    unseen ones included.
+    """
+
+    paths: np.ndarray
+    basis: np.ndarray
+    loadings: np.ndarray
+
+
+class Errors(NamedTuple):
+    """Which analytical errors are wanted.
+
+    ``clusters`` are codes from 0 for the units, shape (N,). Clusters that divide units are in
+    ``ways`` instead, as codes for the cells in one or two ways, shape (N, T, 1 or 2).
+    """
+
+    cov_type: str
+    clusters: np.ndarray | None = None
+    bandwidth: float | None = None
+    ways: np.ndarray | None = None
+
+
+def at(values: np.ndarray, g: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Rows of a (G or 1, T or 1, ...) array; NaN in a new period, unless all periods are alike."""
+    rows = values[np.minimum(g, len(values) - 1), np.minimum(t, values.shape[1] - 1)].astype(float)
+    rows[np.broadcast_to(t < 0, rows.shape[: np.ndim(g + t)]) & (values.shape[1] > 1)] = np.nan
+    return rows
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record:
+    """A fit, with all that is needed to know which model it is.
+
+    Attributes:
+        data: The panel, with the arrays of a `Dataset`.
+        fit: The pure function's `Fit`.
+        heterogeneous: ``heterogeneous_beta`` as the pure functions take it.
+        shared: Which slopes all groups share, in the shape of one group's.
+        unclassified: Which units fit another group exactly as well as their own, shape (N,).
+        terms: The kinds of effect in the model.
+        effects: Their estimates.
+        slopes: The slopes on the regressors, shape (G, T or 1, K).
+        size: The fit and the counts of parameters, as criteria see them.
+        link: "identity" for a linear model of the mean, a family's name, or "quantile".
+        odds_scale: The margin that makes a unit's own group e times likelier than its rival.
+        name: The estimator's name.
+        grouped: Whether the model has groups.
+        least_squares: Whether the sum of squares measures its fit.
+        differenced: Whether any instruments are used by GMM on first differences.
+        errors: The analytical errors that were asked for.
+        cov: The slopes' covariance by those, once it is known.
+        boot: The bootstrap. If there is one, the standard errors are its own.
+    """
+
+    data: Any
+    fit: Any
+    heterogeneous: bool | tuple[int, ...]
+    shared: np.ndarray
+    unclassified: np.ndarray
+    terms: tuple[str, ...]
+    effects: Effects
+    slopes: np.ndarray
+    size: Size
+    link: str = "identity"
+    odds_scale: float = 0.0
+    name: str = ""
+    grouped: bool = True
+    least_squares: bool = True
+    differenced: bool = False
+    errors: Errors = Errors("clustered")  # noqa: RUF009
+    cov: Covariance = Covariance(np.zeros((1, 0, 0)), np.zeros(0))  # type: ignore[arg-type]  # noqa: RUF009
+    boot: Resampled | None = None
+
+    # The model.
+
+    @property
+    def G(self) -> int:
+        """The number of groups."""
+        return len(self.fit.beta)
+
+    @property
+    def common(self) -> Common:
+        """Which slopes are common, as the core takes it."""
+        return common_of(self.heterogeneous, self.fit.beta.shape[1])
+
+    @property
+    def constant_slopes(self) -> bool:
+        """Whether ``fit.beta`` has one slope for each group and regressor."""
+        return bool(self.fit.beta.shape[1:] == self.data.shape[2:])
+
+    @property
+    def unit_effects(self) -> bool:
+        """Whether each unit has an additive effect."""
+        return Term.UNIT in self.terms
+
+    @property
+    def time_effects(self) -> str | bool:
+        """ "group" for an unrestricted path for each group, True for one path, or False."""
+        return "group" if Term.GROUP_TIME in self.terms else Term.TIME in self.terms
+
+    @property
+    def varies_over_time(self) -> bool:
+        """Whether any effect differs between periods."""
+        return max(self.effects.paths.shape[1], self.effects.basis.shape[1]) > 1
+
+    @property
+    def factor_columns(self) -> np.ndarray:
+        """Which of the units' own series are factors rather than a constant, shape (R,)."""
+        return np.any(self.effects.basis != 1, (0, 1))
+
+    @property
+    def path_name(self) -> str:
+        """The name of the time effects in ``fit.draw()``."""
+        return "time_effects" if isinstance(self.fit, LinearFit) else "alpha"
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """How many units each group has, shape (G,). Those that no data place count in none."""
+        return np.bincount(self.fit.groups[~self.unclassified], minlength=self.G)
+
+    def check_linear(self, what: str) -> None:
+        """Refuse what needs a linear model of the mean."""
+        if self.link != "identity":
+            raise InputError(
+                f"{what} needs a linear model of the mean, and this {self.name} is none."
+            )
+
+    # Weights and clusters.
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        """Each unit's weight, shape (N,)."""
+        return np.ones(len(self.data.y)) if self.data.weights is None else self.data.weights
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each cell's weight, shape (N, T); zero where unobserved. Without weights, the mask."""
+        data = self.data
+        rows = data.mask if data.row_weights is None else data.row_weights
+        return rows if data.weights is None else rows * data.weights[:, None]
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether units or rows have weights."""
+        return self.data.weights is not None or self.data.row_weights is not None
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error in use."""
+        return "bootstrap" if self.boot else self.errors.cov_type
+
+    @property
+    def clusters(self) -> Clusters:
+        """The clusters behind the standard errors in use. They leave weighting to the caller."""
+        if self.boot is not None:
+            return Clusters(self.boot.clusters)
+        cov_type, units, bandwidth, ways = self.errors
+        if cov_type == "driscoll_kraay":
+            times = self.data.times
+            return Clusters(kernel=bartlett(len(times), bandwidth, times, float, np))
+        return Clusters(units if ways is None else ways)
+
+    def cluster_counts(self, pooled: bool = False) -> np.ndarray:
+        """How many clusters each group's placed units lie in (G,), or all units if ``pooled``."""
+        clusters = self.clusters
+        if pooled:
+            return np.repeat(clusters.count(self.data.mask[..., None] * 1.0), self.G)
+        if clusters.codes is None and clusters.kernel is None:
+            return self.sizes
+        inside = self.data.mask & ~self.unclassified[:, None]
+        members = (inside & (self.fit.groups == g)[:, None] for g in range(self.G))
+        return np.concatenate([clusters.count(cells[..., None] * 1.0) for cells in members])
+
+    # The effects.
+
+    @property
+    def unit_series(self) -> np.ndarray:
+        """The series on which each unit has coefficients of its own, shape (N, T or 1, R)."""
+        basis = self.effects.basis
+        return basis[np.minimum(self.fit.groups, len(basis) - 1)]
+
+    @property
+    def own_series(self) -> list[np.ndarray]:
+        """`unit_series` as a `Projection` takes them."""
+        series = self.effects.basis if len(self.effects.basis) == 1 else self.unit_series
+        return list(np.moveaxis(np.nan_to_num(series), 2, 0))
+
+    def additive_dummies(self) -> list[Dummies]:
+        """The model's own additive effects that units share."""
+        T = self.data.shape[1]
+        groups = self.fit.groups[:, None].astype(int)
+        dummies = {
+            Term.GROUP: lambda: Dummies(groups),
+            Term.TIME: lambda: period_dummies(T),
+            Term.GROUP_TIME: lambda: Dummies(groups * T + np.arange(T)),
+        }
+        return [build() for term, build in dummies.items() if term in self.terms]
+
+    def shared_dummies(self) -> list[Dummies]:
+        """Every direction in which the shared effects can move, with factors linearised."""
+        T = self.data.shape[1]
+        groups = self.fit.groups[:, None].astype(int)
+        periods = np.arange(T)[None]
+        dummies = self.additive_dummies() + absorbed_dummies(self.data.absorbed)
+        if Term.GROUP_LOADINGS in self.terms:
+            dummies += [Dummies(periods, loading[groups]) for loading in self.fit.loadings.T]
+            dummies += [Dummies(groups, factor[None]) for factor in self.fit.factors.T]
+        codes = groups * T + periods if len(self.effects.basis) > 1 else periods
+        loadings = self.effects.loadings[:, self.factor_columns]
+        return dummies + [Dummies(codes, loading[:, None]) for loading in loadings.T]
+
+    def varying_effects(self, unit: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The effects in the given cells, less each unit's constant if it has one."""
+        paths, basis, loadings = self.effects
+        g = self.fit.groups[unit]
+        return at(paths, g, t) + np.sum(at(basis, g, t) * loadings[unit] * self.factor_columns, 1)
+
+    def absorbed_at(self, codes: np.ndarray | None) -> np.ndarray | float:
+        """The sum of the absorbed effects at (..., F) codes; NaN at a level that the fit lacks."""
+        levels = getattr(self.fit, "levels", None)
+        if levels is None or codes is None:
+            return 0.0
+        return np.where(codes < 0, np.nan, levels[np.arange(len(levels)), codes]).sum(-1)
+
+    def residuals_by_group(
+        self, y: np.ndarray, x: np.ndarray, t: np.ndarray, roots: np.ndarray
+    ) -> np.ndarray:
+        """Units' residuals (n, G, S) as members of each group, with their own effects fitted anew.
+
+        y (n, S) and x (n, S, K) are in the periods t (S,). The residuals are times ``roots``
+        (n, S), those of the cells' weights. A cell of which a group's fit says nothing is NaN.
+        """
+        g = np.arange(self.G)[:, None]
+        if self.slopes.shape[1] == 1:
+            explained = (x @ self.slopes[:, 0].T).swapaxes(1, 2)
+        else:
+            explained = np.einsum("nsk,gsk->ngs", x, at(self.slopes, g, t[None]))
+        resid = y[:, None] - explained - at(self.effects.paths, g, t[None])
+        basis = at(self.effects.basis, g, t[None])
+        seen = roots[:, None] > 0
+        unknown = seen & (np.isnan(resid) | np.isnan(basis).any(2))
+        known = seen & ~unknown
+        own = Projection(known * roots[:, None] ** 2, list(np.moveaxis(np.nan_to_num(basis), 2, 0)))
+        return np.where(unknown, np.nan, own.within(np.where(known, resid, 0)) * roots[:, None])
+
+    # The slopes and their errors.
+
+    @cached_property
+    def design(self) -> Design:
+        """The regression of the free slopes, net of the effects."""
+        return design_of(self.fit, cells_of(self.data.panel(), xp=np), self.common)
+
+    @property
+    def estimated_slopes(self) -> np.ndarray:
+        """``fit.beta``, with NaN for what the data leave open."""
+        return np.where(self.fit.identified, self.fit.beta, np.nan)
+
+    @property
+    def dof(self) -> np.ndarray:
+        """Each slope's degrees of freedom; zero where it has no error."""
+        if self.boot is None:
+            return np.asarray(self.cov.dof)
+        own = self.cluster_counts().reshape(-1, *[1] * self.shared.ndim)
+        counts = np.where(self.shared, self.cluster_counts(pooled=True)[0], own)
+        # A slope that a penalty sets to zero in every draw has no error, rather than one of zero.
+        drawn = np.count_nonzero(np.nan_to_num(self.boot.good), 0) > 1
+        return (counts - 1) * (self.fit.identified & drawn)
+
+    @property
+    def slope_covariance(self) -> np.ndarray:
+        """The covariance of ``fit.beta.ravel()``, shape (P, P)."""
+        if self.boot is not None:
+            draws = self.boot.good
+            return self.boot.covariance(draws.reshape(len(draws), -1))
+        B, P, _ = self.cov.blocks.shape
+        if B * P > MOST_SLOPES:
+            raise InputError(f"A covariance matrix of {B * P:,} slopes is too large. Use tidy().")
+        return np.einsum("bpq,bc->bpcq", self.cov.blocks, np.eye(B)).reshape(B * P, B * P)
