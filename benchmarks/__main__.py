@@ -14,6 +14,7 @@ RUNS = {
         "waiting",
         "speed",
         "scale",
+        "monte_carlo",
         "search",
         "real time parts",
         "fused speed",

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 # Ruling these out first is several times quicker than asking whether a value is a `jax.Array`.
 _ON_HOST = (np.ndarray, np.generic, float, int)
@@ -22,6 +23,11 @@ def namespace(*arrays: Any) -> Any:
         if not isinstance(array, _ON_HOST) and isinstance(array, jax.Array):
             return jnp
     return np
+
+
+def special(xp: Any) -> Any:
+    """The special functions that go with a namespace."""
+    return scipy.special if xp is np else jax.scipy.special
 
 
 def segment_sum(values: Any, codes: Any, count: int) -> Any:

@@ -94,14 +94,19 @@ CAPABILITIES = {
         | dict.fromkeys(("absorbed", "instruments"), "each unit has a regression of its own")
     ),
 }
+# Pure functions that no class offers.
+_FUNCTIONS = {
+    "soft_bonhomme_manresa": PLAIN,
+    "grouped_loss": Capabilities({"instruments": "it minimises the loss that you give"}),
+}
 
 
 def check_panel(name: str, panel: Panel, absorbed: Any = None, instruments: Any = None) -> None:
-    """Refuse what a pure function was given and does not take. One not in the table is `PLAIN`."""
+    """Refuse what a pure function was given and does not take."""
     given = {
         "row_weights": panel.row_weights,
         "absorbed": absorbed,
         "instruments": panel.instruments if instruments is None else instruments,
     }
     used = [part for part, value in given.items() if value is not None]
-    CAPABILITIES.get(name, PLAIN).check(name, used)
+    (CAPABILITIES | _FUNCTIONS)[name].check(name, used)

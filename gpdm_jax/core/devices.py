@@ -14,7 +14,6 @@ from gpdm_jax.core.linalg import einsum
 from gpdm_jax.exceptions import InputError
 
 AXIS = "devices"
-ROWS = "rows"
 Devices = tuple[Any, ...] | None
 
 
@@ -66,7 +65,7 @@ def batched(function: Callable, devices: Devices, in_turn: bool = False) -> Call
     def looped(*arguments: Any) -> Any:
         return jax.lax.map(lambda row: function(*row), arguments)
 
-    mapped = looped if in_turn else jax.vmap(function, axis_name=ROWS)
+    mapped = looped if in_turn else jax.vmap(function)
     devices = _unless_nested(devices)
     if devices is None:
         return mapped
@@ -82,9 +81,15 @@ def batched(function: Callable, devices: Devices, in_turn: bool = False) -> Call
     return spread
 
 
+@jax.custom_batching.custom_vmap
 def in_any_row(flag: Array) -> Array:
     """Within a batch of `batched`, whether the flag holds in any row on this device."""
-    return jax.lax.psum(flag.astype(jnp.int32), ROWS) > 0
+    return flag
+
+
+@in_any_row.def_vmap
+def _in_any_row(size: int, is_batched: list, flags: Array) -> tuple[Array, bool]:
+    return flags.any(0), False
 
 
 def by_rows(pairs: Array, devices: Devices) -> Array:

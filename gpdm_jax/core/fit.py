@@ -10,7 +10,7 @@ from jax import Array
 
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.core.moments import Common, residuals
-from gpdm_jax.core.panel import Cells, membership
+from gpdm_jax.core.panel import Cells, Panel, membership
 
 Record = TypeVar("Record")
 F = TypeVar("F", bound="Fit")
@@ -56,6 +56,22 @@ def no_search() -> SearchReport:
     return SearchReport(*[jnp.int32(0)] * 3)
 
 
+class Structure(NamedTuple):
+    """Which model a fit is of.
+
+    Attributes:
+        common: Which slopes all groups share: one flag, or one for each.
+        entity_effects: Whether each unit has an additive effect.
+        time_effects: "group" for a path for each group, True for one path, or False.
+        objective: "squares", "2sls", a family's name, "mahalanobis", "quantile" or "own".
+    """
+
+    common: Common
+    entity_effects: bool
+    time_effects: str | bool
+    objective: str = "squares"
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[Record]) -> type[Record]:
     """Make a class a frozen dataclass that JAX can trace."""
@@ -81,6 +97,7 @@ class Fit:
         unit_parameters: How many effect parameters each unit has to itself, shape (N,).
         margin: How much each unit's cost would rise in its next best group, shape (N,).
         search: A `SearchReport`.
+        structure: A grouped model's `Structure`. It is static.
     """
 
     beta: Array
@@ -95,6 +112,9 @@ class Fit:
     unit_parameters: Array
     margin: Array
     search: SearchReport
+    structure: Structure | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
 
     # For each member that holds labels, the members whose first axis runs over those labels.
     labelled: ClassVar[dict[str, tuple[str, ...]]] = {
@@ -116,6 +136,11 @@ class Fit:
     def draw(self) -> dict[str, Array]:
         """What one bootstrap replication contributes: NaN where it estimates nothing."""
         return {"beta": self.beta}
+
+    def influence(self, panel: Panel) -> Array | None:
+        """The derivative (N, G, K) of the slopes in each unit's weight, if it is not that of a
+        regression on ``regressors``."""
+        return None
 
 
 @pytree
@@ -173,7 +198,7 @@ def rows_by_label(fit: Fit, labels: str) -> dict[str, Array]:
 
 def relabel(fit: F, order: Array, labels: str = "groups") -> F:
     """The same fit, in which the group that was ``order[g]`` is now g."""
-    moved: dict[str, Any] = {name: rows[order] for name, rows in rows_by_label(fit, labels).items()}
+    moved: dict[str, Any] = jax.tree.map(lambda rows: rows[order], rows_by_label(fit, labels))
     renamed = jnp.argmax(getattr(fit, labels)[None] == order[:, None], 0).astype(jnp.int32)
     if labels == "groups" and fit.regressors.ndim == 4:
         moved["regressors"] = fit.regressors[:, :, order]

@@ -45,6 +45,17 @@ def iterate(
     return state, done
 
 
+def unrolled(advance: Callable[[Any], tuple[Any, Array]], state: Any, steps: int, xp: Any) -> Any:
+    """The state of `iterate`, for a few steps that gradients pass through."""
+    if xp is not jnp:
+        return iterate(advance, state, steps, xp)[0]
+
+    def step(carry: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], None]:
+        return jax.lax.cond(carry[1], lambda state: (state, carry[1]), advance, carry[0]), None
+
+    return jax.lax.scan(step, (state, jnp.zeros((), bool)), length=steps)[0][0]
+
+
 def fixed_point(
     step: Callable[[Any, Any], Any],
     start: Any,

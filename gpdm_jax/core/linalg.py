@@ -41,6 +41,12 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 
 
+def root(values: Any) -> Any:
+    """Square roots, with a value and a gradient of zero where the values are not positive."""
+    xp = namespace(values)
+    return xp.where(values > 0, xp.sqrt(xp.where(values > 0, values, 1)), 0)
+
+
 def sums(arrays: Sequence[Array], axis: int) -> list[Array]:
     """The sums of arrays of one shape along an axis, in a single pass."""
     zeros = [np.zeros((), array.dtype) for array in arrays]
@@ -57,8 +63,7 @@ def stored(values: Array) -> Array:
 
 def norm(vectors: Array, axis: int = 0) -> Array:
     """Euclidean lengths, with a gradient of zero at zero."""
-    squares = jnp.sum(vectors**2, axis)
-    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    return root(jnp.sum(vectors**2, axis))
 
 
 def matvec(matrices: Array, vectors: Array) -> Array:
@@ -109,10 +114,10 @@ def solve(a: Array, b: Array, scale: Array | None = None) -> tuple[Array, Array]
 
 def solve_by_cholesky(a: Array, b: Array, scale: Array) -> Array:
     """The solution of `solve` for one large system, up to a negligible ridge, in a few kernels."""
-    root = jax.lax.rsqrt(jnp.where(scale > 0, scale, jnp.inf))[:, None]
+    unit = jax.lax.rsqrt(jnp.where(scale > 0, scale, jnp.inf))[:, None]
     ridge = negligible(a.dtype) * np.eye(len(a), dtype=a.dtype)
-    factor = jax.lax.linalg.cholesky(root * a * root.T + ridge, symmetrize_input=False)
-    return root * jax.scipy.linalg.cho_solve((factor, True), root * b)
+    factor = jax.lax.linalg.cholesky(unit * a * unit.T + ridge, symmetrize_input=False)
+    return unit * jax.scipy.linalg.cho_solve((factor, True), unit * b)
 
 
 def solve_each(a: Array, b: Array) -> Array:

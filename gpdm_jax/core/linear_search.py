@@ -1,5 +1,7 @@
 """The search's view of the linear specification: one `Problem` for each kind of effects."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +11,7 @@ from gpdm_jax.core.devices import Devices
 from gpdm_jax.core.exchange import MOST_REGRESSORS
 from gpdm_jax.core.group_effects import group_effects_problem, path_features, time_effects
 from gpdm_jax.core.linalg import diagonal, einsum, solve_by_cholesky
+from gpdm_jax.core.margins import squared_costs, with_derivative
 from gpdm_jax.core.moments import (
     Common,
     group_squares,
@@ -22,7 +25,7 @@ from gpdm_jax.core.moments import (
 )
 from gpdm_jax.core.panel import Cells
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
-from gpdm_jax.core.specification import Specification, near_zero, own_effects
+from gpdm_jax.core.specification import Specification, linear_fit, near_zero, own_effects
 from gpdm_jax.core.unit_losses import informative, own_gains, slopes_problem
 
 # The objective's error is of the order of this squared.
@@ -52,7 +55,21 @@ def find_groups(
     found = find_partition(
         problem, G, key, search, groups=groups, active=active, on_sample=on_sample
     )
-    return found.rescaled(sizes[0] ** 2)
+    found = found.rescaled(sizes[0] ** 2)
+    costs = partial(_exact_costs, spec, G)
+    margin = with_derivative(found.margin, found.groups, cells.weights, costs, cells, found.groups)
+    return found._replace(margin=margin)
+
+
+def _exact_costs(spec: Specification, G: int, cells: Cells, groups: Array) -> Array:
+    """Each unit's cost in each group (G, N), by the exact fit and so with its derivative."""
+    cells = near_zero(cells, spec)
+    fit = linear_fit(cells, groups, G, spec)
+    # This outcome is net of the absorbed effects, and of the units' own.
+    y = fit.resid + jnp.sum(cells.z[..., 1:] * fit.beta[groups][:, None], 2)
+    cells = cells._replace(z=cells.z.at[..., 0].set(y + cells.scaled(fit.alpha[groups])))
+    constant = jnp.ones((1, 1, int(spec.entity_effects)), y.dtype)
+    return squared_costs(cells, fit.beta, fit.alpha, constant)
 
 
 def linear_problem(cells: Cells, spec: Specification, devices: Devices = None) -> Problem:

@@ -2,14 +2,17 @@
 
 A unit's own effects are projected out exactly. The effects that units share are found by conjugate
 gradients, so no dummy is ever built. Arrays end in the axes (N, T), of which either may be 1.
+Without shared effects, they may be JAX's.
 """
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdm_jax.core.arrays import namespace
+from gpdm_jax.core.linalg import einsum
 from gpdm_jax.exceptions import ConvergenceWarning
 
 # The solve ends once the effects could explain no more than this share of what is left, in squares.
@@ -67,10 +70,11 @@ class Projection:
     """
 
     def __init__(
-        self, weights: np.ndarray, own: Sequence[np.ndarray] = (), shared: Sequence[Dummies] = ()
+        self, weights: Any, own: Sequence[Any] = (), shared: Sequence[Dummies] = ()
     ) -> None:
         self.shape = weights.shape
-        self.balanced = weights.dtype == bool and bool(weights.all())
+        xp = namespace(weights, *own)
+        self.balanced = xp is np and weights.dtype == bool and bool(weights.all())
         self.weights = np.ones((1, self.shape[-1])) if self.balanced else weights
         self.shared = shared
         # Each unit's series are made orthonormal one by one, which is quicker than small solves.
@@ -78,10 +82,12 @@ class Projection:
         for series in own:
             rest = self.within(series)
             squares = self._products(rest, rest)
-            is_new = squares > REPEATED * self._products(series, series)
-            self.own.append(rest / np.sqrt(np.where(is_new, squares, np.inf)))
+            is_new = squares > max(
+                REPEATED, float(np.finfo(squares.dtype).eps) ** 1.5
+            ) * self._products(series, series)
+            self.own.append(rest / xp.sqrt(xp.where(is_new, squares, np.inf)))
 
-    def within(self, values: np.ndarray) -> np.ndarray:
+    def within(self, values: Any) -> Any:
         """The values less their fit on each unit's own series, in unobserved cells too."""
         for series in self.own:
             values = values - series * self._products(values, series)
@@ -141,10 +147,12 @@ class Projection:
             total = total + part[:, dummies.codes] * dummies.series
         return total
 
-    def _products(self, values: np.ndarray, series: np.ndarray) -> np.ndarray:
+    def _products(self, values: np.ndarray, series: np.ndarray) -> Any:
         """Each unit's weighted inner product, shape (..., N, 1)."""
-        pair = np.broadcast_arrays(values, series * self.weights)
-        return np.einsum("...t,...t->...", *pair)[..., None]
+        pair = namespace(values, series, self.weights).broadcast_arrays(
+            values, series * self.weights
+        )
+        return einsum("...t,...t->...", *pair)[..., None]
 
     def _totals(self, values: np.ndarray, dummies: Dummies) -> np.ndarray:
         """The weighted sums (C, levels) of the values times the dummies."""

@@ -11,6 +11,7 @@ from gpdm_jax.estimators.factors.grouped_loadings import grouped_loadings
 from gpdm_jax.estimators.factors.su_ju import su_ju
 from gpdm_jax.estimators.fused.fuse_time import fuse_time
 from gpdm_jax.estimators.fused.pagfl import pagfl
+from gpdm_jax.estimators.grouped_loss import grouped_loss
 from gpdm_jax.estimators.likelihood.classo import classo_likelihood
 from gpdm_jax.estimators.likelihood.grouped import grouped_likelihood
 from gpdm_jax.estimators.mahalanobis.estimator import mahalanobis
@@ -27,6 +28,7 @@ __all__ = [
     "fuse_time",
     "grouped_likelihood",
     "grouped_loadings",
+    "grouped_loss",
     "grouped_quantile",
     "mahalanobis",
     "pagfl",

@@ -8,13 +8,20 @@ gives the slopes.
 """
 
 import dataclasses
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpdm_jax.core.fit import Fit, Status, also_by_group, bit_if, ordered, pytree, status_of
+from gpdm_jax.core.fit import (
+    Fit,
+    Status,
+    Structure,
+    also_by_group,
+    bit_if,
+    ordered,
+    pytree,
+    status_of,
+)
 from gpdm_jax.core.instrumenting import Instruments, in_levels
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.linear_search import find_groups
@@ -27,6 +34,7 @@ from gpdm_jax.core.specification import (
     near_zero,
     specification_of,
 )
+from gpdm_jax.core.transforms import pure
 
 
 @pytree
@@ -53,16 +61,7 @@ class BonhommeManresaFit(Fit):
         return {"beta": self.beta, "alpha": jnp.where(self.counts > 0, self.alpha, jnp.nan)}
 
 
-@partial(
-    jax.jit,
-    static_argnames=(
-        "G",
-        "heterogeneous_beta",
-        "entity_effects",
-        "time_effects",
-        "bias_correction",
-    ),
-)
+@pure("G", "heterogeneous_beta", "entity_effects", "time_effects", "bias_correction")
 def bonhomme_manresa(
     panel: Panel,
     G: int,
@@ -137,4 +136,5 @@ def fit_given_groups(
         unit_parameters=jnp.full_like(found.eta, int(spec.entity_effects)),
         margin=partition.margin.astype(ssr.dtype),
         search=partition.report,
+        structure=Structure(*spec, "squares" if instruments is None else "2sls"),
     )

@@ -9,8 +9,6 @@ normal mixture with equal shares and error variance τ/2. As τ falls to zero it
 `bonhomme_manresa`, whose sum of squares it undercuts by at most τ·log G a unit.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -27,12 +25,13 @@ from gpdm_jax.core.fit import (
 )
 from gpdm_jax.core.group_effects import centred, group_effects_problem
 from gpdm_jax.core.implicit import fixed_point, precision_goal
-from gpdm_jax.core.linalg import divide
+from gpdm_jax.core.linalg import divide, einsum, invert
 from gpdm_jax.core.linear_search import find_groups
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Search
 from gpdm_jax.core.search.descent import own_and_rival
 from gpdm_jax.core.specification import Specification
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.bonhomme_manresa import BonhommeManresaFit, fit_given_groups
 
 
@@ -41,19 +40,50 @@ class SoftBonhommeManresaFit(BonhommeManresaFit):
     """A `BonhommeManresaFit` whose objective is the soft minimum of the units' costs.
 
     ``groups`` holds each unit's most probable group. ``resid``, ``eta`` and ``regressors`` are
-    averages over the groups, by probability. Sandwich errors and `influence` take the
-    probabilities as known, and so are right only near zero temperature.
+    averages over the groups, by probability.
 
     Attributes:
         probabilities: Each unit's probability of each group, shape (G, N).
+        temperature: The temperature.
     """
 
     probabilities: Array
+    temperature: Array
 
     labelled = also_by_group("alpha", "counts", "probabilities")
 
+    def influence(self, panel: Panel) -> Array:
+        """By the objective's Hessian in the slopes and the paths, in which probabilities follow."""
+        assert self.structure is not None
+        cells, G, T = cells_of(panel), len(self.beta), self.alpha.shape[1]
+        entity_effects, used = self.structure.entity_effects, self.counts.sum(1) > 0
+        roots = cells.observed
+        slopes = self.beta[:1] if self.structure.common else self.beta
+        # Centred, since the Hessian of data far from zero loses its digits.
+        small = centred(cells, entity_effects).z
+        y = cells.z[None, ..., 0] - einsum("ntk,gk->gnt", cells.z[..., 1:], self.beta)
+        y -= self.alpha[:, None]
 
-@partial(jax.jit, static_argnames=("G", "heterogeneous_beta", "entity_effects"))
+        def soft_cost(change: Array, resid: Array, x: Array, seen: Array) -> Array:
+            """One unit's soft minimum after a change in the slopes and the paths."""
+            beta, alpha = change[: slopes.size].reshape(slopes.shape), change[slopes.size :]
+            resid = (resid - einsum("tk,gk->gt", x, beta) - alpha.reshape(G, T)) * seen[None]
+            if entity_effects:
+                resid -= divide(resid.sum(1, keepdims=True), seen.sum()) * seen[None]
+            return _soft_minimum(jnp.sum(resid**2, 1, keepdims=True), self.temperature, used)[0][0]
+
+        def scores(change: Array) -> Array:
+            each = jax.vmap(jax.grad(soft_cost), (None, 1, 0, 0))
+            return each(change, y, small[..., 1:], roots)
+
+        zero = jnp.zeros(slopes.size + G * T, y.dtype)
+        hessian = jax.jacfwd(lambda change: einsum("np,n->p", scores(change), cells.weights))(zero)
+        moves = -einsum("na,ap->np", scores(zero), invert(hessian)[:, : slopes.size])
+        moves = moves.reshape(len(moves), *slopes.shape)
+        return jnp.broadcast_to(moves, (len(moves), *self.beta.shape))
+
+
+@pure("G", "heterogeneous_beta", "entity_effects")
 def soft_bonhomme_manresa(
     panel: Panel,
     G: int,
@@ -126,7 +156,8 @@ def soft_bonhomme_manresa(
         margin=rival_cost - cost,
         eta=average(each.eta),
     )
-    return ordered(SoftBonhommeManresaFit(**members, probabilities=probabilities), cells, common)
+    fit = SoftBonhommeManresaFit(**members, probabilities=probabilities, temperature=temperature)
+    return ordered(fit, cells, common)
 
 
 def _soft_minimum(costs: Array, temperature: Array, used: Array) -> tuple[Array, Array]:

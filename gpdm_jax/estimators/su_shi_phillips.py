@@ -12,7 +12,6 @@ acts on what they leave of the outcome.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +19,7 @@ from gpdm_jax.core import classo
 from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.fit import (
     LinearFit,
+    Structure,
     also_by_group,
     groups_in_use,
     ordered,
@@ -30,10 +30,12 @@ from gpdm_jax.core.fit import (
 from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.linear_search import find_groups
+from gpdm_jax.core.margins import with_derivative
 from gpdm_jax.core.moments import own_terms, slopes_from, with_shared
 from gpdm_jax.core.panel import Panel, cells_of, membership
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition, search_with
 from gpdm_jax.core.specification import linear_fit, specification_of
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.core.unit_losses import slopes_problem, units_of
 from gpdm_jax.core.within import Within, alternated, is_plain, within_of
 
@@ -57,7 +59,7 @@ class SuShiPhillipsFit(LinearFit):
     labelled = also_by_group("centres", "time_effects")
 
 
-@partial(jax.jit, static_argnames=("G", "heterogeneous_beta", "time_effects", "bias_correction"))
+@pure("G", "heterogeneous_beta", "time_effects", "bias_correction")
 def su_shi_phillips(
     panel: Panel,
     G: int,
@@ -146,6 +148,7 @@ def su_shi_phillips(
         unit_parameters=jnp.ones(N, gram.dtype),
         margin=whole.as_squares(partition.margin),
         search=partition.report,
+        structure=Structure(*spec),
         b=b,
         centres=centres,
         kappa=kappa,
@@ -171,4 +174,15 @@ def _on_unit_losses(
     found = find_partition(
         problem, G, key, search, groups=groups, active=active, on_sample=on_sample
     )
-    return found.rescaled(size)
+    found = found.rescaled(size)
+    costs = partial(_unit_losses, G)
+    weights = within.cells.weights
+    margin = with_derivative(found.margin, found.groups, weights, costs, within, found.groups)
+    return found._replace(margin=margin)
+
+
+def _unit_losses(G: int, within: Within, groups: Array) -> Array:
+    """Each unit's loss at each group's centre, shape (G, N)."""
+    weights = within.cells.weights
+    problem = slopes_problem(within.grams(), weights, within.cells.shape[1])
+    return problem.step(membership(groups, G, weights), None)[0]

@@ -5,7 +5,6 @@
 Each unit's slopes and effect minimise its own sum of squared residuals.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +12,7 @@ from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.fit import Fit, no_search, pytree, status_of
 from gpdm_jax.core.moments import residuals, slopes_from, unit_effects, unit_grams
 from gpdm_jax.core.panel import Panel, cells_of
+from gpdm_jax.core.transforms import pure
 
 
 @pytree
@@ -26,7 +26,7 @@ class UnitSlopesFit(Fit):
     eta: Array
 
 
-@jax.jit
+@pure()
 def unit_slopes(panel: Panel, *, key: Array | None = None) -> UnitSlopesFit:
     """Regress each unit's outcome on its regressors and a constant. The key is not used."""
     raw = cells_of(panel)

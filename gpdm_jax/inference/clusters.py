@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from gpdm_jax.core.arrays import namespace, segment_sum
-from gpdm_jax.core.linalg import divide, einsum, matmul, negligible
+from gpdm_jax.core.linalg import divide, einsum, matmul, negligible, root
 from gpdm_jax.exceptions import InputError, check_choice
 
 CLUSTERED = ("clustered", "cr2")
@@ -107,14 +107,18 @@ class Clusters(NamedTuple):
         parts = [matmul(total.T, self._paired(total)) for total in self.totals(values)]
         if len(parts) == 1 or not values.size:
             return parts[0], xp.zeros((), bool)
-        size = xp.sqrt(xp.diag(parts[0] + parts[1]))
+        size = root(xp.diag(parts[0] + parts[1]))
         scale = xp.outer(size, size)
         first, second, both = (divide(part, scale) for part in parts)
-        variances, vectors = xp.linalg.eigh(first + second - both)
+        added, tiny = first + second - both, negligible(scale.dtype)
+        negative = xp.linalg.eigvalsh(added)[0] < -tiny
+        # Equal eigenvalues have no derivative, so distinct ones stand in for those that are unused.
+        distinct = xp.diag(2 + xp.arange(len(size), dtype=size.dtype))
+        variances, vectors = xp.linalg.eigh(xp.where(negative & (scale > 0), added, distinct))
         one_way = [einsum("pk,pq,qk->k", vectors, part, vectors) for part in (first, second)]
-        negative = variances < -negligible(variances.dtype)
-        variances = xp.where(negative, xp.maximum(*one_way), variances)
-        return einsum("pk,k,qk->pq", vectors, variances, vectors) * scale, negative.any()
+        variances = xp.where(variances < -tiny, xp.maximum(*one_way), variances)
+        replaced = einsum("pk,k,qk->pq", vectors, variances, vectors)
+        return xp.where(negative, replaced, added) * scale, negative
 
     def _paired(self, totals: Any) -> Any:
         """What each cluster's total is multiplied by in a sum of squares."""

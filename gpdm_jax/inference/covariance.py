@@ -1,19 +1,18 @@
 """Sandwich covariances of the slopes, taking the groups as known."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gpdm_jax.core.arrays import namespace, segment_sum
 from gpdm_jax.core.fit import Fit
-from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul
+from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul, root
 from gpdm_jax.core.moments import Common, common_of, shared_terms, tied_positions, ties
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
-from gpdm_jax.exceptions import check_choice
+from gpdm_jax.core.transforms import pure
+from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.clusters import CLUSTERED, Clusters, bartlett, check_cov_type
 from gpdm_jax.inference.criteria import parameter_count, slope_count
 from gpdm_jax.inference.leverage import moment_cr2
@@ -38,7 +37,7 @@ class Covariance(NamedTuple):
     def std_errors(self) -> Array:
         """In the shape of ``fit.beta``; NaN where ``dof`` is zero."""
         variances = jnp.diagonal(self.blocks, axis1=1, axis2=2).reshape(self.dof.shape)
-        return jnp.where(self.dof > 0, jnp.sqrt(jnp.maximum(variances, 0)), jnp.nan)
+        return jnp.where(self.dof > 0, root(variances), jnp.nan)
 
 
 class Design(NamedTuple):
@@ -101,7 +100,7 @@ def design_of(fit: Fit, cells: Cells, common: Common) -> Design:
     return Design(x, cells.scaled(fit.resid), block, invert_each(squares), grams, names)
 
 
-@partial(jax.jit, static_argnames="heterogeneous_beta")
+@pure("heterogeneous_beta")
 def influence(
     fit: Fit, panel: Panel, *, heterogeneous_beta: bool | tuple[int, ...] = True
 ) -> Array:
@@ -109,13 +108,16 @@ def influence(
 
     It is their derivative with respect to the unit's weight, with the groups held fixed; so its
     negative approximates the change from leaving the unit out. For factor models it is the
-    Gauss–Newton approximation of that derivative.
+    Gauss–Newton approximation of that derivative. A soft fit's probabilities move too.
     """
+    own = fit.influence(panel)
+    if own is not None:
+        return own
     design = design_of(fit, cells_of(panel), common_of(heterogeneous_beta, fit.beta.shape[1]))
     return design.influence()[:, design.ties].reshape(len(design.x), *fit.beta.shape)
 
 
-@partial(jax.jit, static_argnames=("cov_type", "heterogeneous_beta"))
+@pure("cov_type", "heterogeneous_beta")
 def covariance(
     fit: Fit,
     panel: Panel,
@@ -163,6 +165,9 @@ def sandwich(
     cells = cells_of(panel, xp=xp)
     G, K = fit.beta.shape
     common = common_of(heterogeneous_beta, K)
+    own_influence = fit.influence(panel)
+    if own_influence is not None and not fit.regressors.size:
+        return _from_influence(fit, cells, own_influence, cov_type, clusters), xp.zeros((), bool)
     design = design_of(fit, cells, common)
     kernel = bartlett(cells.shape[1], bandwidth, times, cells.z.dtype, xp)
     summed = Clusters(clusters, kernel if cov_type == "driscoll_kraay" else None, cells.weights)
@@ -198,9 +203,31 @@ def sandwich(
         identity = xp.eye(B, dtype=blocks.dtype)
         matrix = einsum("bpq,bc->bpcq", blocks, identity).reshape(B * P, B * P)
 
-    root = xp.sqrt(factor).ravel()
-    blocks = root[:, None] * matrix[design.ties][:, design.ties] * root[None]
+    scale = root(factor).ravel()
+    matrix = matrix[design.ties][:, design.ties]
+    if own_influence is not None:
+        # A soft fit's probabilities move with the slopes, which widens errors of every type.
+        by_unit = Clusters(by_units, weights=cells.weights)
+        moving = by_unit.covariance(own_influence.reshape(len(own_influence), -1))[0]
+        fixed = by_unit.variances(design.influence())[design.ties]
+        if cov_type == "clustered" and summed.whole_units:
+            matrix = moving
+        else:
+            scale = scale * root(divide(xp.diag(moving), fixed))
+    blocks = scale[:, None] * matrix * scale[None]
     return Covariance(blocks[None], xp.where(fit.free, dof, 0)), fell_back
+
+
+def _from_influence(
+    fit: Fit, cells: Cells, moves: Array, cov_type: str, clusters: Array | None
+) -> Covariance:
+    """Clustered errors of a fit that has no regression, from its units' (N, G, P) influence."""
+    summed = Clusters(clusters, weights=cells.weights)
+    if cov_type != "clustered" or not summed.whole_units:
+        raise InputError('A loss of your own has cov_type="clustered", by units or sets of them.')
+    factor, dof = _small_sample(fit, cells, cov_type, False, clusters, None)
+    matrix = summed.covariance((moves * root(factor)[None]).reshape(len(moves), -1))[0]
+    return Covariance(matrix[None], jnp.where(fit.free, dof, 0))
 
 
 def _divided(clusters: Clusters, cells: Cells) -> Array:
@@ -305,7 +332,7 @@ def _small_sample(
     return factor, xp.maximum(dof, 0)
 
 
-@partial(jax.jit, static_argnames="cov_type")
+@pure("cov_type")
 def unit_covariance(
     fit: Fit,
     panel: Panel,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdm_jax.core.arrays import namespace
+from gpdm_jax.core.linalg import root
 
 SCALES = ("sd", "quantile")
 # The "quantile" scale is that of the normal distribution with the same central share of the draws.
@@ -77,3 +78,21 @@ class Resampled(NamedTuple):
         lengths = np.linalg.norm(gaps, axis=0)
         gaps *= errors / np.where(lengths > 0, lengths, 1)
         return gaps.T @ gaps
+
+
+def power_sums(draws: Any, centre: Any) -> Any:
+    """The count, sum and sum of squares of the draws around a centre, stacked on a first axis.
+
+    They add up over chunks. The centre should be near the draws, or the squares would cancel.
+    """
+    xp = namespace(draws)
+    seen = ~xp.isnan(draws)
+    gaps = xp.where(seen, draws - xp.nan_to_num(centre)[None], 0)
+    return xp.stack([seen.astype(gaps.dtype), gaps, gaps**2]).sum(1)
+
+
+def deviations_from(sums: Any) -> Any:
+    """The standard deviations of the draws behind `power_sums`; NaN where there are under two."""
+    xp = namespace(sums)
+    n = xp.maximum(sums[0], 2)
+    return xp.where(sums[0] > 1, root((sums[2] - sums[1] ** 2 / n) / (n - 1)), np.nan)

@@ -4,8 +4,6 @@ With few periods, units near the boundary between two groups change sides as the
 That flattens the objective, and so widens the errors.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +11,7 @@ from jax import Array
 from gpdm_jax.core.group_effects import centred
 from gpdm_jax.core.linalg import divide, einsum, invert, negligible, norm
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.bonhomme_manresa import BonhommeManresaFit
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance, covariance
@@ -23,7 +22,7 @@ PLAIN_ONLY = (
 )
 
 
-@partial(jax.jit, static_argnames=("heterogeneous_beta", "entity_effects"))
+@pure("heterogeneous_beta", "entity_effects")
 def fixed_t_covariance(
     fit: BonhommeManresaFit,
     panel: Panel,

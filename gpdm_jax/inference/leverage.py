@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.arrays import map_rows, namespace
-from gpdm_jax.core.implicit import iterate
-from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul, negligible, solve
+from gpdm_jax.core.implicit import unrolled
+from gpdm_jax.core.linalg import divide, einsum, invert_each, matmul, negligible, root, solve
 from gpdm_jax.core.panel import membership
 from gpdm_jax.core.projection import Dummies, Projection
 
@@ -51,14 +51,14 @@ def _inverse_root(matrices: Array) -> Array:
     goal = negligible(matrices.dtype) ** 0.5
 
     def advance(pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        root, inverse = pair
-        step = (identity - _times(inverse, root)) / 2
-        pair = (root + _times(root, step), inverse + _times(step, inverse))
+        half, inverse = pair
+        step = (identity - _times(inverse, half)) / 2
+        pair = (half + _times(half, step), inverse + _times(step, inverse))
         return pair, ~(xp.abs(step).max(initial=0) > goal)
 
     steps = 24 if matrices.dtype == xp.float64 else 10
     start = (matrices, xp.broadcast_to(identity, matrices.shape))
-    return iterate(advance, start, steps, xp)[0][1]
+    return unrolled(advance, start, steps, xp)[1]
 
 
 def moment_cr2(
@@ -77,7 +77,7 @@ def moment_cr2(
     xp = namespace(scores)
     P, placement = scores.shape[1], membership(block, len(bread), counts)
     totals = einsum("bc,cpq->bpq", placement, grams)
-    scale = divide(1, xp.sqrt(xp.diagonal(totals, axis1=1, axis2=2)))
+    scale = divide(1, root(xp.diagonal(totals, axis1=1, axis2=2)))
     both = scale[:, :, None] * scale[:, None]
     totals, scale = totals * both, scale[block]
     scores, grams = scores * scale, grams * both[block]
@@ -88,8 +88,8 @@ def moment_cr2(
     left = xp.moveaxis(rest * totals[block] - grams, 0, -1)
     adding = (solve(left, left[:, :0], xp.ones_like(scale.T))[1] | (scale.T == 0)).all(0)
     leverage_left = xp.where(adding[:, None, None], divide(leverage, rest), leverage)
-    root = _inverse_root(xp.eye(P, dtype=scores.dtype)[None] - leverage_left)
-    weights = _times(own, root) * divide(1, xp.sqrt(rest))
+    correction = _inverse_root(xp.eye(P, dtype=scores.dtype)[None] - leverage_left)
+    weights = _times(own, correction) * divide(1, root(rest))
 
     # Under independent errors each cluster's square has the mean `part`, and `pull` correlates
     # them.
@@ -136,10 +136,10 @@ def balanced_cr2(design: Any, paths: np.ndarray | None) -> tuple[np.ndarray, np.
     bread = np.asarray(design.bread, float)
     sizes = np.sqrt(np.diagonal(bread, axis1=1, axis2=2))[..., None]
     values, vectors = np.linalg.eigh(divide(bread, sizes * sizes.swapaxes(1, 2)))  # type: ignore[arg-type]
-    root = (sizes * vectors * np.sqrt(np.maximum(values, 0))[:, None])[design.block]
-    basis = design.x @ root
+    half = (sizes * vectors * np.sqrt(np.maximum(values, 0))[:, None])[design.block]
+    basis = design.x @ half
     gram = basis.swapaxes(1, 2) @ basis
-    factors = times_inverse_root((1 - leverage) * np.eye(P) - gram, root.swapaxes(1, 2))
+    factors = times_inverse_root((1 - leverage) * np.eye(P) - gram, half.swapaxes(1, 2))
     corrected = basis @ factors
     moves = design.placed((design.resid[:, None] @ corrected)[:, 0])
 

@@ -9,10 +9,12 @@ from jax import Array
 from gpdm_jax.core.fit import Fit, relabel
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.panel import membership
+from gpdm_jax.core.transforms import portable
 
 F = TypeVar("F", bound=Fit)
 
 
+@portable
 def match_labels(groups: Array, reference: Array, G: int, weights: Array | None = None) -> Array:
     """For each of the reference's G labels, the label in ``groups`` that stands for it.
 
@@ -20,8 +22,9 @@ def match_labels(groups: Array, reference: Array, G: int, weights: Array | None 
     """
     from optax.assignment import hungarian_algorithm  # Imported here: it is slow to load.
 
+    groups, reference = jnp.asarray(groups, jnp.int32), jnp.asarray(reference, jnp.int32)
     ones = jnp.ones(len(groups), jnp.float32)
-    weights = ones if weights is None else weights.astype(jnp.float32)
+    weights = ones if weights is None else jnp.asarray(weights, jnp.float32)
     shared = einsum("gn,hn->gh", membership(reference, G, weights), membership(groups, G, ones))
     with jax.numpy_dtype_promotion("standard"):  # optax mixes float32 and float64.
         rows, columns = hungarian_algorithm(-shared)

@@ -1,8 +1,12 @@
-"""How likely units are to land in the wrong group, on NumPy arrays."""
+"""How likely units are to land in the wrong group."""
+
+from typing import Any
 
 import numpy as np
-import scipy
 
+from gpdm_jax.core.arrays import namespace, segment_sum, special
+from gpdm_jax.core.linalg import divide, einsum, matmul, root
+from gpdm_jax.inference.classification import dispersion
 from gpdm_jax.inference.record import Record
 
 # A rival group this many standard deviations beyond the boundary takes no units worth counting.
@@ -17,93 +21,101 @@ MOST_CELLS = 400_000
 LEAST_UNITS = 200
 
 
-def misplaced_share(record: Record) -> float:
+def misplaced_share(record: Record) -> Any:
     """The expected share of units in the wrong group, among those that can be placed at all."""
     data, fit = record.data, record.fit
-    placed = np.flatnonzero(~record.unclassified)
-    if not (record.grouped and len(placed) and np.isfinite(fit.margin).any()):
+    xp, dtype = namespace(fit.resid), record.unit_weights.dtype
+    placed = ~record.unclassified
+    weights = xp.where(placed, record.unit_weights, 0)
+    if xp is np and not (record.grouped and placed.any() and np.isfinite(fit.margin).any()):
         return 0.0
     if not record.least_squares:
         # These models' margins are log odds in a metric of their own.
-        if record.odds_scale <= 0:
-            return 0.0
-        odds = scipy.special.expit(-fit.margin[placed] / record.odds_scale)
-        return float(np.average(odds, weights=record.unit_weights[placed]))
-    T = data.shape[1]
-    stride = -(-len(placed) // max(MOST_CELLS // (record.G * T), LEAST_UNITS))
-    units = placed[::stride]
-    mask = data.mask[units]
-    roots = data.roots[units]
-    own = fit.resid[units] * roots
-    near = within_reach(own, mask, fit.margin[units])
-    if not near.any():
+        scale, has_rival = _odds_scale(record), xp.isfinite(fit.margin)
+        odds = special(xp).expit(-divide(xp.where(has_rival, fit.margin, 0), scale))
+        return divide(xp.sum(xp.where(has_rival & (scale > 0), weights * odds, 0)), weights.sum())
+    N, T, _ = data.shape
+    units = slice(None, None, -(-N // max(MOST_CELLS // (record.G * T), LEAST_UNITS)))
+    mask = data.mask[units] & placed[units, None]
+    roots = xp.where(mask, data.roots[units], 0).astype(dtype)
+    own, groups = fit.resid[units] * roots, fit.groups[units]
+    near = _within_reach(own, mask, fit.margin[units])
+    if xp is np and not near.any():
         return 0.0
-    judged = units[near]
-    resid = record.residuals_by_group(data.y[judged], data.x[judged], np.arange(T), roots[near])
-    gaps = resid - resid[np.arange(len(judged)), fit.groups[judged]][:, None]
-    # Where a rival group's fit says nothing, it is no rival.
-    gaps[np.isnan(gaps)] = 0
-    cells = np.bincount(fit.groups[placed], data.mask.sum(1)[placed], record.G)
-    leverage = (fit.group_parameters + (fit.free & ~record.shared).sum(1)) / np.maximum(cells, 1)
-    each = np.zeros(len(units))
-    each[near] = chances(own, mask, leverage[fit.groups[units]], near, gaps)
-    return without_optimism(float(np.average(each, weights=record.unit_weights[units])))
+    resid = record.residuals_by_group(data.y[units], data.x[units], np.arange(T), roots)
+    gaps = resid - xp.take_along_axis(resid, groups[:, None, None], 1)
+    # Where a rival group is empty, or its fit says nothing, it is no rival.
+    gaps = xp.where(xp.isnan(gaps) | (record.sizes == 0)[None, :, None], 0, gaps)
+    cells = segment_sum(xp.where(placed, data.mask.sum(1, dtype=dtype), 0), fit.groups, record.G)
+    parameters = fit.group_parameters + (fit.free & ~record.shared[None]).sum(1, dtype=dtype)
+    each = _chances(own, mask, (parameters / xp.maximum(cells, 1))[groups], gaps)
+    share = divide(xp.sum(xp.where(near, weights[units] * each, 0)), weights[units].sum())
+    return without_optimism(share)
 
 
-def without_optimism(share: float) -> float:
+def _odds_scale(record: Record) -> Any:
+    """The margin that makes a unit's own group e times likelier than its rival."""
+    if record.odds_scale is not None:
+        return np.float64(record.odds_scale)
+    if record.link == "quantile":
+        # Under normal errors, a margin in check loss over the mean check loss is the log odds.
+        return record.fit.objective
+    return 2.0 if record.link == "identity" else 2 * dispersion(record)
+
+
+def without_optimism(share: Any) -> Any:
     """A share of misplaced units, corrected for the search. It rises with the share."""
-    squared = min(scipy.special.ndtri(share), 0) ** 2
+    xp = namespace(share)
+    inside = (share > 0) & (share < 0.5)
+    squared = special(xp).ndtri(xp.where(inside, share, 0.25)) ** 2
     # Near one half there is little left to take off, so the line bends smoothly into zero.
-    squared = squared - OPTIMISM if squared > 2 * OPTIMISM else squared**2 / (4 * OPTIMISM)
-    return float(max(scipy.special.ndtr(-np.sqrt(squared)), share))
+    squared = xp.where(squared > 2 * OPTIMISM, squared - OPTIMISM, squared**2 / (4 * OPTIMISM))
+    return xp.where(inside, special(xp).ndtr(-xp.sqrt(squared)), share)
 
 
-def error_covariance(resid: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def _error_covariance(resid: Any, mask: Any) -> Any:
     """The (T, T) covariance of a unit's errors, drawn towards a stationary one when T is long.
 
     Residual variance is biased down along the group contrasts, which are what matters here.
     """
-    (N, T), seen = resid.shape, mask.astype(float)
-    sums, counts = resid.T @ resid, seen.T @ seen
-    lags = np.abs(np.arange(T)[:, None] - np.arange(T))
-    by_lag = np.bincount(lags.ravel(), sums.ravel()) / np.maximum(
-        np.bincount(lags.ravel(), counts.ravel()), 1
-    )
-    weight = T / (T + N)
-    return (1 - weight) * sums / np.maximum(counts, 1) + weight * by_lag[lags]
+    xp = namespace(resid)
+    T, seen = resid.shape[1], mask.astype(resid.dtype)
+    sums, counts = matmul(resid.T, resid), matmul(seen.T, seen)
+    lags = np.abs(np.arange(T)[:, None] - np.arange(T)).astype(np.int32)
+    by_lag = divide(*(segment_sum(part.ravel(), lags.ravel(), T) for part in (sums, counts)))
+    weight = T / (T + mask.any(1).sum(dtype=resid.dtype))
+    return (1 - weight) * sums / xp.maximum(counts, 1) + weight * by_lag[lags]
 
 
-def within_reach(own: np.ndarray, mask: np.ndarray, margin: np.ndarray) -> np.ndarray:
+def _within_reach(own: Any, mask: Any, margin: Any) -> Any:
     """Which units (N,) have a rival group that errors in their worst direction could reach."""
-    gram = own.T @ own if own.shape[1] < len(own) else own @ own.T
-    largest = np.linalg.eigvalsh(gram)[-1] / (len(own) * mask.mean())
-    return margin < (2 * OUT_OF_REACH) ** 2 * largest
+    gram = matmul(own.T, own) if own.shape[1] < len(own) else matmul(own, own.T)
+    largest = namespace(own).linalg.eigvalsh(gram)[-1] * own.shape[1]
+    return margin < (2 * OUT_OF_REACH) ** 2 * divide(largest, mask.sum(dtype=own.dtype))
 
 
-def chances(
-    own: np.ndarray, mask: np.ndarray, leverage: np.ndarray, units: np.ndarray, gaps: np.ndarray
-) -> np.ndarray:
-    """The chance of each of n ``units`` that its errors carry it into another group.
+def _chances(own: Any, mask: Any, leverage: Any, gaps: Any) -> Any:
+    """Each unit's chance (N,) that its errors carry it into another group.
 
     With d the difference between its fitted paths in two groups and Σ its errors' covariance, that
     is Φ(−d′d/(2√(d′Σd))).
 
     Args:
-        own: All units' residuals, shape (N, T); zero where unobserved.
+        own: The units' residuals, shape (N, T); zero where unobserved.
         mask: Which cells are observed, shape (N, T).
         leverage: The share of its own errors that a unit's group has fitted, shape (N,).
-        units: Which of the N units to judge.
-        gaps: Their d for each group, shape (n, G, T); zero for their own.
+        gaps: Their d for each group, shape (N, G, T); zero for their own.
     """
-    cost = np.einsum("nt,nt->n", own, own)
+    xp = namespace(own)
+    cost = einsum("nt,nt->n", own, own)
     # Left out of its own group, a unit would fit that group worse by this much.
-    inflation = 1 / (1 - np.minimum(leverage, 0.5))
-    distance = np.einsum("ngt,ngt->ng", gaps, gaps) - (cost * (inflation**2 - 1))[units, None]
-    covariance = error_covariance(own * np.sqrt(inflation)[:, None], mask)
-    spread = (gaps.reshape(-1, own.shape[1]) @ covariance).reshape(gaps.shape)
+    inflation = 1 / (1 - xp.minimum(leverage, 0.5))
+    distance = einsum("ngt,ngt->ng", gaps, gaps) - (cost * (inflation**2 - 1))[:, None]
+    covariance = _error_covariance(own * xp.sqrt(inflation)[:, None], mask)
+    spread = matmul(gaps.reshape(-1, own.shape[1]), covariance).reshape(gaps.shape)
     # A unit's own residuals say something of its noise, but are few.
-    noise = cost / np.maximum(mask.sum(1), 1)
-    size = 0.5 + 0.5 * noise[units, None] / max(noise.mean(), 1e-300)
-    variance = np.einsum("ngt,ngt->ng", spread, gaps) * size
-    scores = np.maximum(distance, 0) / (2 * np.sqrt(np.maximum(variance, 1e-300)))
-    return 1 - np.prod(1 - np.where(variance > 0, scipy.special.ndtr(-scores), 0), 1)
+    noise = divide(cost, mask.sum(1, dtype=own.dtype))
+    size = 0.5 + 0.5 * divide(noise * mask.any(1).sum(dtype=own.dtype), noise.sum())
+    variance = einsum("ngt,ngt->ng", spread, gaps) * size[:, None]
+    scores = divide(xp.maximum(distance, 0), 2 * root(variance))
+    return 1 - xp.prod(1 - xp.where(variance > 0, special(xp).ndtr(-scores), 0), 1)

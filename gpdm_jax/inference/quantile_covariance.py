@@ -1,6 +1,5 @@
 """Covariances of quantile slopes, jointly over the quantiles, taking the groups as known."""
 
-from functools import partial
 from statistics import NormalDist
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array
 
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.quantile.design import Layout
 from gpdm_jax.estimators.quantile.grouped_quantile import GroupedQuantileFit
 from gpdm_jax.estimators.quantile.solver import orthonormal_design
@@ -21,7 +21,7 @@ CRITICAL_VALUE = NormalDist().inv_cdf(0.975)
 NORMAL_IQR = 2 * NormalDist().inv_cdf(0.75)
 
 
-@partial(jax.jit, static_argnames="cov_type")
+@pure("cov_type")
 def quantile_covariance(
     fit: GroupedQuantileFit,
     panel: Panel,

@@ -1,13 +1,20 @@
-"""The record of a fitted model, in NumPy arrays. Every statistic after a fit reads this alone."""
+"""The record of a fitted model. Every statistic after a fit reads this alone.
+
+The classes' records hold NumPy arrays. What the choice of G and the check of doubt read of one also
+works on JAX's, for the pure functions.
+"""
 
 import enum
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpdm_jax.core.arrays import namespace, segment_sum
 from gpdm_jax.core.fit import LinearFit
+from gpdm_jax.core.linalg import einsum, matmul
 from gpdm_jax.core.moments import Common, common_of
 from gpdm_jax.core.panel import cells_of
 from gpdm_jax.core.projection import Dummies, Projection, absorbed_dummies, period_dummies
@@ -19,6 +26,8 @@ from gpdm_jax.inference.draws import Resampled
 
 # The most slopes whose whole covariance matrix is built.
 MOST_SLOPES = 20_000
+# A unit whose next best group costs no more than this share of a unit's usual cost has no group.
+TIED = 1e-10
 
 
 class Term(enum.StrEnum):
@@ -68,9 +77,38 @@ class Errors(NamedTuple):
 
 def at(values: np.ndarray, g: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Rows of a (G or 1, T or 1, ...) array; NaN in a new period, unless all periods are alike."""
-    rows = values[np.minimum(g, len(values) - 1), np.minimum(t, values.shape[1] - 1)].astype(float)
-    rows[np.broadcast_to(t < 0, rows.shape[: np.ndim(g + t)]) & (values.shape[1] > 1)] = np.nan
-    return rows
+    rows = values[np.minimum(g, len(values) - 1), np.minimum(t, values.shape[1] - 1)]
+    is_new = np.broadcast_to(t < 0, np.shape(g + t)) & (values.shape[1] > 1)
+    is_new = is_new.reshape(*is_new.shape, *[1] * (values.ndim - 2))
+    return namespace(values).where(is_new, np.nan, rows)
+
+
+def tied_units(fit: Any, N: Any) -> Any:
+    """Which of N units fit another group exactly as well as their own."""
+    return abs(fit.margin) <= TIED * fit.ssr / N
+
+
+def effects_of(fit: Any, mask: Any, terms: Collection[str], over_time: bool) -> Effects:
+    """The estimates of a fit's effects, from the members that the package's fits have."""
+    xp, dtype = namespace(fit.resid), fit.resid.dtype
+    paths: Any = fit.time_effects if isinstance(fit, LinearFit) else None
+    if Term.GROUP_LOADINGS in terms:
+        # The factors carry a group's path into periods in which only other groups are seen.
+        paths = fit.alpha
+    elif getattr(fit, "intercept", False):
+        paths = fit.paths[..., 0]
+    elif hasattr(fit, "alpha") and fit.beta.ndim == 2:
+        paths = xp.where(fit.counts > 0, fit.alpha, np.nan)[:, : None if over_time else 1]
+    basis, loadings = xp.ones((1, 1, 0), dtype), xp.zeros((len(mask), 0), dtype)
+    if Term.GROUP_FACTORS in terms:
+        seen = segment_sum(mask.astype(dtype), fit.groups, len(fit.beta)) > 0
+        basis, loadings = xp.where(seen[..., None], fit.factors, np.nan), fit.loadings
+    elif Term.COMMON_FACTORS in terms:
+        basis, loadings = fit.factors[None], fit.loadings
+    if Term.UNIT in terms:
+        basis = xp.concatenate([basis, xp.ones((*basis.shape[:2], 1), dtype)], 2)
+        loadings = xp.concatenate([loadings, fit.eta[:, None]], 1)
+    return Effects(xp.zeros((1, 1), dtype) if paths is None else paths, basis, loadings)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -88,7 +126,8 @@ class Record:
         slopes: The slopes on the regressors, shape (G, T or 1, K).
         size: The fit and the counts of parameters, as criteria see them.
         link: "identity" for a linear model of the mean, a family's name, or "quantile".
-        odds_scale: The margin that makes a unit's own group e times likelier than its rival.
+        odds_scale: The margin that makes a unit's own group e times likelier than its rival, if
+            that does not follow from the link.
         name: The estimator's name.
         grouped: Whether the model has groups.
         least_squares: Whether the sum of squares measures its fit.
@@ -108,7 +147,7 @@ class Record:
     slopes: np.ndarray
     size: Size
     link: str = "identity"
-    odds_scale: float = 0.0
+    odds_scale: float | None = None
     name: str = ""
     grouped: bool = True
     least_squares: bool = True
@@ -152,7 +191,10 @@ class Record:
     @property
     def factor_columns(self) -> np.ndarray:
         """Which of the units' own series are factors rather than a constant, shape (R,)."""
-        return np.any(self.effects.basis != 1, (0, 1))
+        R = self.effects.basis.shape[2]
+        if namespace(self.fit.resid) is np:
+            return np.any(self.effects.basis != 1, (0, 1))
+        return np.arange(R) < R - self.unit_effects
 
     @property
     def path_name(self) -> str:
@@ -162,7 +204,10 @@ class Record:
     @property
     def sizes(self) -> np.ndarray:
         """How many units each group has, shape (G,). Those that no data place count in none."""
-        return np.bincount(self.fit.groups[~self.unclassified], minlength=self.G)
+        placed = (~self.unclassified).astype(
+            int if namespace(self.fit.resid) is np else self.fit.resid.dtype
+        )
+        return segment_sum(placed, self.fit.groups, self.G)
 
     def check_linear(self, what: str) -> None:
         """Refuse what needs a linear model of the mean."""
@@ -223,7 +268,7 @@ class Record:
     def unit_series(self) -> np.ndarray:
         """The series on which each unit has coefficients of its own, shape (N, T or 1, R)."""
         basis = self.effects.basis
-        return basis[np.minimum(self.fit.groups, len(basis) - 1)]
+        return basis[namespace(self.fit.groups).minimum(self.fit.groups, len(basis) - 1)]
 
     @property
     def own_series(self) -> list[np.ndarray]:
@@ -276,18 +321,20 @@ class Record:
         y (n, S) and x (n, S, K) are in the periods t (S,). The residuals are times ``roots``
         (n, S), those of the cells' weights. A cell of which a group's fit says nothing is NaN.
         """
-        g = np.arange(self.G)[:, None]
+        xp, g = namespace(y), np.arange(self.G)[:, None]
         if self.slopes.shape[1] == 1:
-            explained = (x @ self.slopes[:, 0].T).swapaxes(1, 2)
+            explained = matmul(x.reshape(y.size, x.shape[2]), self.slopes[:, 0].T)  # type: ignore[arg-type]
+            explained = explained.reshape(*y.shape, self.G).swapaxes(1, 2)
         else:
-            explained = np.einsum("nsk,gsk->ngs", x, at(self.slopes, g, t[None]))
-        resid = y[:, None] - explained - at(self.effects.paths, g, t[None])
-        basis = at(self.effects.basis, g, t[None])
+            explained = einsum("nsk,gsk->ngs", x, at(self.slopes, g, t[None]))
+        resid = y[:, None] - explained - at(self.effects.paths, g, t[None])[None]
+        basis = at(self.effects.basis, g, t[None])[None]
         seen = roots[:, None] > 0
-        unknown = seen & (np.isnan(resid) | np.isnan(basis).any(2))
+        unknown = seen & (xp.isnan(resid) | xp.isnan(basis).any(3))
         known = seen & ~unknown
-        own = Projection(known * roots[:, None] ** 2, list(np.moveaxis(np.nan_to_num(basis), 2, 0)))
-        return np.where(unknown, np.nan, own.within(np.where(known, resid, 0)) * roots[:, None])
+        series = list(xp.moveaxis(xp.where(xp.isnan(basis), 0, basis), 3, 0))
+        own = Projection(xp.where(known, roots[:, None] ** 2, 0), series)
+        return xp.where(unknown, np.nan, own.within(xp.where(known, resid, 0)) * roots[:, None])
 
     # The slopes and their errors.
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.inference.criteria import best_of
 from gpdm_jax.methods.cautions import Caution, Kind, warn
 from gpdm_jax.methods.estimate import Estimate, Tried
 from gpdm_jax.methods.fitting import fit_one, fitting, whitened
@@ -30,8 +31,6 @@ HELD_CELLS = 2_000_000
 SMALL_PANEL = 500_000
 # How often a fit that is worse than one with fewer groups is searched for again.
 RETRIES = 4
-# Values of the whitened criterion this close differ by the fits' tolerance alone.
-SAME = 1e-3
 # A candidate that trails the best by more than this after its short search cannot win. On real
 # panels a winner trailed by at most 200. On large ones the margin grows with the cells' root.
 LEAST_MARGIN = 250.0
@@ -132,9 +131,7 @@ class Contest:
         columns |= scores
         columns |= {name: [self.rows[k][name] for k in positions] for name in self.rows[0]}
         if whitening:
-            # Candidates that are the same model tie, and the first stands for them.
-            values = np.array(columns["whitened"])
-            best = int(np.argmax(values <= values.min() + SAME))
+            best = int(best_of(np.array(columns["whitened"]), "whitened"))
         columns["chosen"] = [k == best for k in positions]
         if self.unfinished:
             columns[UNFINISHED] = [k in self.unfinished for k in positions]

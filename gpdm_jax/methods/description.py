@@ -7,17 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpdm_jax.core.fit import LinearFit
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference import effects as effect_errors
 from gpdm_jax.inference.covariance import Covariance, has_clustered_errors, sandwich
 from gpdm_jax.inference.criteria import size_of
-from gpdm_jax.inference.record import Effects, Record, Term, at
+from gpdm_jax.inference.record import Effects, Record, Term, at, effects_of
 from gpdm_jax.inference.small_sample import charged_effects, cr2_can_be_exact, with_exact_cr2
 from gpdm_jax.methods.cautions import Caution, Kind
-from gpdm_jax.methods.estimate import Estimate, Layout, additive_effects
+from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.runtime.compiled import run
 
 # Up to about this many operations, NumPy has the standard errors before XLA has compiled them.
@@ -87,7 +86,7 @@ class Description(Record):
         Args:
             estimate: The fit.
             terms: The model's effects, each a `Term` such as "group-time" or "unit".
-            effects: Their estimates. By default the fit's ``alpha`` and ``eta``.
+            effects: Their estimates. By default from the fit's ``alpha``, ``eta`` and factors.
             facts: Further lines for the head of the summary.
             params: What ``result.params`` holds beside "beta" and "g"; by default those effects.
         """
@@ -95,7 +94,7 @@ class Description(Record):
         eta = fit.eta if Term.UNIT in terms else None
         if effects is None:
             over_time = Term.TIME in terms or Term.GROUP_TIME in terms
-            effects = additive_effects(len(fit.groups), fitted_paths(fit, over_time), eta)
+            effects = effects_of(fit, estimate.data.mask, terms, over_time)
         usual = {"alpha": effects.paths, "eta": None if eta is None else eta[:, None]}
         return cls(
             estimate=estimate,
@@ -108,7 +107,6 @@ class Description(Record):
             effects=effects,
             slopes=fit.beta[:, None],
             size=size_of(fit, estimate.data.nobs, estimate.heterogeneous),
-            odds_scale=2 * float(fit.ssr) / estimate.data.nobs,
             facts=facts or {},
             params=usual if params is None else params,
         )
@@ -218,13 +216,3 @@ class Description(Record):
     def plot_lambda_path(self, selection: Any, ax: Any) -> Any:
         """The axes of the unit slopes against the penalty, for a method that follows a path."""
         raise InputError(f"{self.name} follows no path of penalties. Try plot_selection().")
-
-
-def fitted_paths(fit: Any, over_time: bool) -> np.ndarray | None:
-    """A fit's time effects (G, T), or else its groups' intercepts (G, 1), if it has either."""
-    if isinstance(fit, LinearFit):
-        return None if fit.time_effects is None else np.asarray(fit.time_effects)
-    if not hasattr(fit, "alpha"):
-        return None
-    paths = np.where(fit.counts > 0, fit.alpha, np.nan)
-    return paths if over_time else paths[:, :1]

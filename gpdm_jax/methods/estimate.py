@@ -8,15 +8,13 @@ import numpy as np
 
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data.dataset import Dataset
-from gpdm_jax.inference.record import Effects
+from gpdm_jax.inference.record import Effects, tied_units
 from gpdm_jax.inference.record import Errors as Errors  # Pickled results look for it here.
 from gpdm_jax.methods.options import Options
 from gpdm_jax.methods.parts import positions
 
 Settings = dict[str, Any]
 S = TypeVar("S", bound=Mapping[str, Any])
-# A unit whose next best group costs no more than this share of a unit's usual cost has no group.
-TIED = 1e-10
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class Estimate(Generic[S]):
     @property
     def unclassified(self) -> np.ndarray:
         """Which units fit another group exactly as well as their own, shape (N,)."""
-        return np.abs(self.fit.margin) <= TIED * self.fit.ssr / len(self.fit.groups)
+        return tied_units(self.fit, len(self.fit.groups))
 
     @property
     def known(self) -> bool:

@@ -9,7 +9,7 @@ from gpdm_jax.core.checks import whole
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.estimators.factors.ando_bai import ALL_OR_NONE
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.inference.record import Effects, Term
+from gpdm_jax.inference.record import Term
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.fixed_effects import ClassifierLassoMethod, penalty_facts
@@ -91,9 +91,7 @@ class AndoBaiMethod(Estimator[AndoBaiSettings]):
         return padding._replace(G=None) if isinstance(settings.GF, tuple) else padding
 
     def describe(self, estimate: Estimate) -> Description:
-        fit, mask, counts = estimate.fit, estimate.data.mask, estimate.fit.GF
-        seen = np.stack([mask[fit.groups == g].any(0) for g in range(estimate.G)])
-        basis = np.where(seen[..., None], fit.factors, np.nan)
+        fit, counts = estimate.fit, estimate.fit.GF
         facts = {
             "Factors": ", ".join(map(str, counts)) if np.ptp(counts) else f"{counts[0]} a group"
         }
@@ -103,8 +101,7 @@ class AndoBaiMethod(Estimator[AndoBaiSettings]):
         Lambda = fit.loadings.T[factor] * (fit.groups == group[:, None])
         params = {"F": fit.factors[group, :, factor], "Lambda": Lambda}
         terms = [Term.GROUP_FACTORS] if counts.any() else []
-        effects = Effects(np.zeros((1, 1)), basis, fit.loadings)
-        return Description.of(estimate, terms, effects, facts, params)
+        return Description.of(estimate, terms, facts=facts, params=params)
 
 
 @register
@@ -125,7 +122,6 @@ class SuJuMethod(ClassifierLassoMethod[SuJuSettings]):
 
     def describe(self, estimate: Estimate) -> Description:
         fit = estimate.fit
-        effects = Effects(np.zeros((1, 1)), fit.factors[None], fit.loadings)
         facts = {"Factors": estimate.settings.R} | penalty_facts(estimate)
         params = {"b": fit.b.T, "factors": fit.factors.T, "lambdas": fit.loadings.T}
-        return Description.of(estimate, [Term.COMMON_FACTORS], effects, facts, params)
+        return Description.of(estimate, [Term.COMMON_FACTORS], facts=facts, params=params)

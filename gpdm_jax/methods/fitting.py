@@ -65,4 +65,4 @@ def program_of(
 
 def whitened(method: Estimator, estimate: Estimate) -> float:
     """The whitened criterion of the regression by which the units were grouped."""
-    return whitened_criterion(method.record(method.as_grouped(estimate)))
+    return float(whitened_criterion(method.record(method.as_grouped(estimate))))

@@ -16,7 +16,7 @@ from gpdm_jax.estimators.fused.splines import usual_knots
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.record import Term
 from gpdm_jax.methods.description import Description
-from gpdm_jax.methods.estimate import Estimate, Layout, additive_effects
+from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.methods.method import register
 from gpdm_jax.methods.options import flag
 from gpdm_jax.methods.parts import time_effects_of
@@ -188,9 +188,7 @@ class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     def describe(self, estimate: Estimate) -> Description:
         fit, settings = estimate.fit, estimate.settings
         terms = [Term.GROUP_TRENDS, Term.UNIT] if fit.intercept else [Term.UNIT]
-        trends = fit.paths[..., 0] if fit.intercept else None
-        effects = additive_effects(len(fit.groups), trends, fit.eta)
         facts = {"Spline degree": settings.d, "Interior knots": settings.M} | path_facts(estimate)
         params = path_params(fit) | fit.named(fit.paths)
-        record = _SplineDescription.of(estimate, terms, effects, facts, params)
+        record = _SplineDescription.of(estimate, terms, facts=facts, params=params)
         return replace(record, slopes=fit.paths[..., int(fit.intercept) :])

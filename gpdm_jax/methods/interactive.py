@@ -1,7 +1,6 @@
 """Bai and grouped loadings in the table of methods."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +9,11 @@ from gpdm_jax import estimators
 from gpdm_jax.core.checks import whole
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.inference.criteria import CRITERIA, bai_ng, criteria, label_entropy
-from gpdm_jax.inference.record import Effects, Term
+from gpdm_jax.inference import classification
+from gpdm_jax.inference.criteria import CRITERIA, bai_ng, information_criteria, stacked
+from gpdm_jax.inference.record import Term, effects_of
 from gpdm_jax.methods.description import Description
-from gpdm_jax.methods.estimate import Estimate, additive_effects
+from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Estimator, register
 from gpdm_jax.methods.options import flag
 from gpdm_jax.methods.settings import (
@@ -79,22 +79,17 @@ class BaiMethod(Estimator[BaiSettings]):
 
     def compare(self, tried: list[Any], scores: list[Any], criterion: str) -> tuple[dict, int]:
         columns = {"ssr": [size.ssr for size in scores]}
-        columns |= {name: v for name, v in criteria(scores).items() if name in self.criteria}
+        columns |= information_criteria(stacked(scores))
         columns["bai_ng"] = [bai_ng(size, s["R"]) for s, size in zip(tried, scores, strict=True)]
         return columns, int(np.argmin(columns[criterion]))
 
     def describe(self, estimate: Estimate) -> Description:
         fit, settings = estimate.fit, estimate.settings
-        # Without factors a unit's part is the same in every period, unseen ones included.
-        basis = fit.factors if settings.R else np.zeros((1, 0))
-        loadings = fit.loadings
-        if settings.entity_effects:
-            basis = np.c_[basis, np.ones(len(basis))]
-            loadings = np.c_[loadings, fit.eta]
-        paths = fit.xi[None] if settings.time_effects else np.zeros((1, 1))
         terms = ([Term.COMMON_FACTORS] if settings.R else []) + self.additive_terms(settings)
         params = _factor_params(estimate) | {"xi": fit.xi if settings.time_effects else None}
-        effects = Effects(paths, basis[None], loadings)
+        effects = effects_of(fit, estimate.data.mask, terms, over_time=False)
+        if settings.time_effects:
+            effects = effects._replace(paths=fit.xi[None])
         record = Description.of(estimate, terms, effects, {"Factors": settings.R}, params)
         # The bias correction moves the slopes off the minimum, which is what criteria compare.
         return dataclasses.replace(record, size=record.size._replace(ssr=float(fit.objective)))
@@ -130,18 +125,14 @@ class GroupedLoadingsMethod(Estimator[GroupedLoadingsSettings]):
         return _first_factors(super().trimmed(estimate), R)
 
     def score(self, estimate: Estimate[GroupedLoadingsSettings]) -> Any:
-        return super().score(estimate), label_entropy(estimate.fit.groups)
+        record = self.record(estimate)
+        return record.size, classification.score_of(record)
 
     def compare(self, tried: list[Any], scores: list[Any], criterion: str) -> tuple[dict, int]:
-        sizes = [size for size, _ in scores]
         shared = "bic" if criterion == "classification" else criterion
-        columns = super().compare(tried, sizes, shared)[0]
-        # A further group costs only R parameters, but splitting noise gains in proportion to N.
-        # So the labels pay too: 2 as in their likelihood, and ln T more as true gains grow with T.
-        columns["classification"] = [
-            bic + (2 + math.log(size.T)) * entropy
-            for bic, (size, entropy) in zip(columns["bic"], scores, strict=True)
-        ]
+        columns = super().compare(tried, [size for size, _ in scores], shared)[0]
+        sizes, parts = stacked(scores)
+        columns["classification"] = classification.criterion(parts, sizes)
         # More factors than groups repeat the fit with as many, which stands for them.
         ranks = [(s["G"], min(s["R"], s["G"])) for s in tried]
         pairs = [(s["G"], s["R"]) for s in tried]
@@ -150,12 +141,9 @@ class GroupedLoadingsMethod(Estimator[GroupedLoadingsSettings]):
 
     def describe(self, estimate: Estimate) -> Description:
         fit, settings = estimate.fit, estimate.settings
-        # The factors carry a group's path into periods in which only other groups are seen.
-        eta = fit.eta if settings.entity_effects else None
-        effects = additive_effects(len(fit.groups), fit.alpha, eta)
         terms = [Term.GROUP_LOADINGS, *self.additive_terms(settings)]
         params = _factor_params(estimate) | {"alpha": fit.alpha}
-        return Description.of(estimate, terms, effects, {"Factors": fit.factors.shape[1]}, params)
+        return Description.of(estimate, terms, None, {"Factors": fit.factors.shape[1]}, params)
 
 
 def _first_factors(fit: Any, R: int) -> Any:

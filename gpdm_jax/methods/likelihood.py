@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.estimators.likelihood.separation import Separated
 from gpdm_jax.exceptions import InputError, listing
+from gpdm_jax.inference import classification
 from gpdm_jax.inference import likelihood as calls
 from gpdm_jax.inference.criteria import (
-    Size,
     information_criteria,
     parameter_count,
-    whitened_penalty,
+    stacked,
 )
 from gpdm_jax.inference.effects import across_units, own_covariances
 from gpdm_jax.inference.record import at
@@ -73,14 +73,6 @@ S = TypeVar("S", bound=GroupedLikelihoodSettings | ClassoLikelihoodSettings)
 
 class LikelihoodDescription(Description):
     """The description of a fit whose ``link`` is a family's name."""
-
-    @property
-    def dispersion(self) -> float:
-        """The outcome's variance as a multiple of the family's: Pearson's, or one if binary."""
-        rows = self.data.nobs - int(np.count_nonzero(self.fit.separated))
-        spare = rows - parameter_count(self.fit, 1, self.heterogeneous)
-        known = FAMILIES[self.link].binary or spare <= 0 or self.fit.ssr <= 0
-        return 1.0 if known else float(self.fit.ssr / spare)
 
     def working_regression(self) -> tuple[Any, Panel, np.ndarray]:
         fit, panel = self.fit, self.estimate.panel
@@ -164,15 +156,6 @@ class LikelihoodDescription(Description):
         return np.where(unknown, np.nan, costs)
 
 
-class Score(NamedTuple):
-    """What the criteria know of a candidate. ``penalty`` is for its labels and parameters."""
-
-    deviance: float
-    dispersion: float
-    size: Size
-    penalty: float
-
-
 class LikelihoodMethod(Estimator[S]):
     """What the two methods share."""
 
@@ -203,19 +186,14 @@ class LikelihoodMethod(Estimator[S]):
         infinite = self.absorbs(estimate.settings)[0] & (fit.unit_parameters == 0)
         return replace(fit, eta=np.where(infinite, np.nan, fit.eta))
 
-    def score(self, estimate: Estimate[S]) -> Score:
-        record, fit = self.describe(estimate), estimate.fit
-        penalty = whitened_penalty(record.size._replace(own=0), fit.groups[~record.unclassified])
-        return Score(float(fit.deviance), record.dispersion, record.size, penalty)
+    def score(self, estimate: Estimate[S]) -> Any:
+        record = self.describe(estimate)
+        return classification.score_of(record), record.size
 
-    def compare(self, tried: list[S], scores: list[Score], criterion: str) -> tuple[dict, int]:
-        dispersion = max(scores, key=lambda score: score.size.parameters).dispersion
-        rows = [
-            {"loglik": size.loglik, "classification": deviance / dispersion + penalty}
-            | information_criteria(size)
-            for deviance, _, size, penalty in scores
-        ]
-        columns: dict[str, list] = {name: [row[name] for row in rows] for name in rows[0]}
+    def compare(self, tried: list[S], scores: list[Any], criterion: str) -> tuple[dict, int]:
+        parts, sizes = stacked(scores)
+        columns = {"loglik": sizes.loglik, "classification": classification.criterion(parts, sizes)}
+        columns |= information_criteria(sizes)
         return columns, int(np.argmin(columns[criterion]))
 
     def in_order(self, estimate: Estimate[S]) -> Any:
@@ -224,25 +202,19 @@ class LikelihoodMethod(Estimator[S]):
     def describe(self, estimate: Estimate) -> LikelihoodDescription:
         fit, settings = estimate.fit, estimate.settings
         record = LikelihoodDescription.of(estimate, self.additive_terms(settings))
-        # An infinite coefficient has fitted its rows, so it pays as a finite one does.
-        size = record.size._replace(
-            slopes=record.shared.sum() + record.G * (~record.shared).sum(),
-            shared=record.size.shared + np.count_nonzero(outcomes.limits(estimate)),
-            loglik=float(fit.loglik),
-        )
-        record = replace(record, link=settings.family, size=size)
+        record = classification.with_likelihood(replace(record, link=settings.family))
         facts: dict[str, Any] = {"Family": settings.family}
         if estimate.data.offset is not None:
             facts["Offset"] = settings.offset or "given"
         facts |= {"Log likelihood": float(fit.loglik), "Deviance": float(fit.deviance)}
         if not FAMILIES[settings.family].binary:
-            facts["Dispersion"] = record.dispersion
+            facts["Dispersion"] = float(classification.dispersion(record))
         if fit.separated.any():
             facts["Separated rows"] = f"{np.count_nonzero(fit.separated):,}"
         params = dict(record.params)
         if record.unit_effects and not record.time_effects:
             params["alpha"] = None
-        return replace(record, facts=facts, params=params, odds_scale=2 * record.dispersion)
+        return replace(record, facts=facts, params=params)
 
     def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         biased = outcomes.short_panel(estimate) if self.absorbs(estimate.settings)[0] else []

@@ -1,6 +1,5 @@
 """The Mahalanobis estimator in the table of methods."""
 
-import math
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,7 +9,8 @@ from gpdm_jax import estimators
 from gpdm_jax.core.checks import whole
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, listing
-from gpdm_jax.inference.criteria import label_entropy
+from gpdm_jax.inference import classification
+from gpdm_jax.inference.criteria import stacked
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description, NewUnits
 from gpdm_jax.methods.estimate import Estimate
@@ -109,28 +109,13 @@ class MahalanobisMethod(Estimator[MahalanobisSettings]):
         return arguments
 
     def score(self, estimate: Estimate[MahalanobisSettings]) -> Any:
-        fit, data = estimate.fit, estimate.data
-        N, T, _ = data.shape
-        # Regressors that follow the effects hide the groups from the likelihood of y given x.
-        # So this one is of the paths that were clustered, beside those same paths in one group.
-        paths, basis = data.y - data.x @ fit.slope, np.eye(T)
-        if estimate.settings.entity_effects:
-            basis = np.linalg.qr(np.ones((T, 1)), "complete")[0][:, 1:]
-
-        def log_volume(gaps: np.ndarray) -> float:
-            sample = np.cov(gaps.T, aweights=data.weights, ddof=0).reshape(T, T)
-            demean = basis @ basis.T
-            sample = demean @ sample @ demean
-            sample += fit.shrinkage * (np.diag(np.diag(sample)) - sample)
-            return float(np.linalg.slogdet(basis.T @ sample @ basis)[1])
-
-        gain = N * (log_volume(paths) - log_volume(paths - fit.centres[fit.groups]))
-        cost = 2 * label_entropy(fit.groups) + (estimate.G - 1) * basis.shape[1] * math.log(N)
-        return {"ssr": float(fit.ssr), "classification": cost - gain}
+        record = self.record(estimate)
+        return classification.score_of(record), record.size
 
     def compare(self, tried: list[Any], scores: list[Any], criterion: str) -> tuple[dict, int]:
-        columns = {name: [score[name] for score in scores] for name in scores[0]}
-        return columns, int(np.argmin(columns[criterion]))
+        parts, sizes = stacked(scores)
+        values = classification.criterion(parts, sizes)
+        return {"ssr": sizes.ssr, "classification": values}, int(np.argmin(values))
 
     def describe(self, estimate: Estimate) -> Description:
         fit = estimate.fit
@@ -141,7 +126,7 @@ class MahalanobisMethod(Estimator[MahalanobisSettings]):
         terms = self.additive_terms(estimate.settings)
         record = _MahalanobisDescription.of(estimate, terms, facts=facts)
         params = {**record.params, "covariance": fit.covariance}
-        return replace(record, params=params, odds_scale=2.0)
+        return replace(record, params=params)
 
     def cautions(self, estimate: Estimate[MahalanobisSettings]) -> list[Caution]:
         data, cycle, found = estimate.data, int(estimate.fit.cycle), []

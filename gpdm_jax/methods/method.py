@@ -13,7 +13,7 @@ from gpdm_jax.data.checks import check_variation, without_short_units
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.covariance import COV_TYPES
-from gpdm_jax.inference.criteria import CRITERIA, criteria
+from gpdm_jax.inference.criteria import CRITERIA, criteria, stacked
 from gpdm_jax.inference.record import Term
 from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.description import Description
@@ -239,7 +239,8 @@ class Estimator(Generic[S]):
 
     def compare(self, tried: list[S], scores: list[Any], criterion: str) -> tuple[dict, int]:
         """Columns for ``selection``, with one row a candidate, and the position of the best."""
-        columns = {"ssr": [size.ssr for size in scores]} | criteria(scores)
+        sizes = stacked(scores)
+        columns = {"ssr": sizes.ssr} | criteria(sizes)
         if np.isnan(columns[criterion]).any():
             raise InputError(
                 f"The largest candidate leaves no degrees of freedom for criterion={criterion!r}."

@@ -28,7 +28,7 @@ from gpdm_jax.inference.quantile_selection import (
 from gpdm_jax.inference.record import Term
 from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.description import FELL_BACK, Description, NewUnits
-from gpdm_jax.methods.estimate import Estimate, Layout, additive_effects
+from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.methods.labels import first_groups, unit_codes
 from gpdm_jax.methods.method import Estimator, register
 from gpdm_jax.methods.options import Options, flag, real
@@ -194,10 +194,8 @@ class GroupedQuantileMethod(Estimator[GroupedQuantileSettings]):
         params = {"h": dict(enumerate(units.tolist() for units in members)), "alpha": fit.alpha}
         params |= {"time_effects": fit.time_effects, "quantiles": fit.quantiles}
         terms = [Term.GROUP_INTERCEPTS, *self.additive_terms(settings)]
-        effects = additive_effects(len(fit.groups))
-        record = _QuantileDescription.of(estimate, terms, effects, facts, params)
-        # Under normal errors, a margin in check loss over the mean check loss is the log odds.
-        return dataclasses.replace(record, link="quantile", odds_scale=float(fit.objective))
+        record = _QuantileDescription.of(estimate, terms, facts=facts, params=params)
+        return dataclasses.replace(record, link="quantile")
 
 
 def _tested_at_the_median(scores: list[Any], time_effects: bool) -> list[QuantileCandidate]:

@@ -12,9 +12,9 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance
 from gpdm_jax.inference.criteria import size_of
-from gpdm_jax.inference.record import Effects, Errors, Term
+from gpdm_jax.inference.record import Effects, Errors, Term, effects_of
 from gpdm_jax.methods.cautions import Caution
-from gpdm_jax.methods.description import Description, NewUnits, fitted_paths
+from gpdm_jax.methods.description import Description, NewUnits
 from gpdm_jax.methods.estimate import Estimate, Layout, S, additive_effects
 from gpdm_jax.methods.method import Estimator
 
@@ -93,10 +93,9 @@ class Method(Estimator[S]):
         return estimate.fit.beta[:, None]
 
     def effects(self, estimate: Estimate[S]) -> Effects:
-        fit: Any = estimate.fit
-        paths = fitted_paths(fit, estimate.settings.get("time_effects") is not False)
-        eta = fit.eta if self.absorbs(estimate.settings)[0] else None
-        return additive_effects(len(fit.groups), paths, eta)
+        terms = [Term.UNIT] if self.absorbs(estimate.settings)[0] else []
+        over_time = estimate.settings.get("time_effects") is not False
+        return effects_of(estimate.fit, estimate.data.mask, terms, over_time)
 
     def log_odds_scale(self, estimate: Estimate[S]) -> float:
         return 2 * float(estimate.fit.ssr) / estimate.data.nobs

@@ -9,7 +9,8 @@ import pandas as pd
 
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
-from gpdm_jax.methods.candidates import SAME, Contest, size_of
+from gpdm_jax.inference.criteria import SAME
+from gpdm_jax.methods.candidates import Contest, size_of
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate, Tried
 from gpdm_jax.methods.fitting import fit_one

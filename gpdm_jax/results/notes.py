@@ -138,7 +138,7 @@ def _benchmark(record: Description, grouping: Description) -> list[Caution]:
     else:
         # Unit effects say nothing of levels, so both are judged on changes over time.
         theirs = deviance(plain.resid * data.roots, data.mask, True, data.weights)
-        theirs += whitened_penalty(plain.size._replace(own=0), np.zeros(1, int))
+        theirs += whitened_penalty(plain.size._replace(own=0), np.ones(1))
         gap = whitened_criterion(grouping, differences=True) - theirs
     if not gap > NEAR:
         return []

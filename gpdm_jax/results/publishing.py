@@ -94,7 +94,7 @@ def fit_measures(record: Description) -> dict[str, float]:
         if record.data.terms:
             found["Within R²"] = rsquared(record, within=True)
     if record.size.loglik is not None:
-        found["Log-likelihood"] = record.size.loglik
+        found["Log-likelihood"] = float(record.size.loglik)
     return found
 
 

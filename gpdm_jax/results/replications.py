@@ -17,6 +17,7 @@ from gpdm_jax.inference.bootstrap import (
     Replications,
     replicate,
     replication_of,
+    replication_search,
     resampled,
     reweighted,
 )
@@ -102,18 +103,8 @@ def _arguments(
     arguments = method.replication(estimate)
     if "search" not in arguments:
         return arguments
-    floor = arguments["search"].min_group_size
-    if floor is not None and floor >= 1:
-        # A replication has fewer distinct units, so the floor is the same share of them.
-        floor = np.float64(floor / len(estimate.fit.groups))
-    search = dataclasses.replace(
-        arguments["search"],
-        devices=None,
-        batch=None if machine.platform == "cpu" else True,
-        patience=np.int32(patience),
-        runs=np.int32(1),
-        min_group_size=floor,
-    )
+    search = replication_search(arguments["search"], len(estimate.fit.groups), patience)
+    search = dataclasses.replace(search, batch=None if machine.platform == "cpu" else True)
     return arguments | {"search": search}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpdm_jax.core.fit import Status
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.bootstrap import Replications
-from gpdm_jax.inference.draws import Resampled
+from gpdm_jax.inference.draws import Resampled, deviations_from, power_sums
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate
@@ -132,11 +132,8 @@ class _Tally:
         hits = state.hits + (groups[..., None] == np.arange(G)).sum(0)
         moments = {}
         for name, values in draws.items():
-            # Squares are taken around an early draw, since they cancel badly far from zero.
-            centre = self.centres.setdefault(name, np.nan_to_num(np.fmax.reduce(values)))
-            gaps = values - centre
-            powers = np.stack([~np.isnan(gaps), gaps, gaps**2])
-            moments[name] = state.moments.get(name, 0) + np.nansum(powers, 1)
+            centre = self.centres.setdefault(name, np.fmax.reduce(values))
+            moments[name] = state.moments.get(name, 0) + power_sums(values, centre)
         # One assignment, so that an interrupt leaves whole chunks.
         self.state = _State(state.done + count, state.chunks + 1, hits, moments)
 
@@ -148,10 +145,7 @@ class _Tally:
                 f"Only {good} of {len(status)} bootstrap replications succeeded"
                 f" ({_causes(status)}). Use fewer groups, or a higher max_iter."
             )
-        errors = {}
-        for name, (n, total, squares) in self.state.moments.items():
-            n = np.where(n > 1, n, np.nan)
-            errors[name] = np.sqrt(np.maximum(squares - total**2 / n, 0) / (n - 1))
+        errors = {name: deviations_from(sums) for name, sums in self.state.moments.items()}
         draws.flags.writeable = False
         membership = self.state.hits / good
         return Resampled(draws, status, membership, errors, clusters, balanced, requested)

@@ -158,7 +158,8 @@ class Results:
     @property
     def loglik(self) -> float | None:
         """The log likelihood of a model with a ``family``; None for the others."""
-        return self._record.size.loglik
+        loglik = self._record.size.loglik
+        return None if loglik is None else float(loglik)
 
     @cached_property
     def rsquared(self) -> float:
@@ -178,8 +179,10 @@ class Results:
         """``sigma^2`` = SSR/(n − p), and ``AIC``, ``BIC`` and ``HQIC``, as in `selection`."""
         size = self._record.size
         spare = size.nobs - size.parameters
-        criteria = {name.upper(): value for name, value in information_criteria(size).items()}
-        return {"sigma^2": size.ssr / spare if spare > 0 else np.nan} | criteria
+        criteria = {
+            name.upper(): float(value) for name, value in information_criteria(size).items()
+        }
+        return {"sigma^2": float(size.ssr / spare) if spare > 0 else np.nan} | criteria
 
     @property
     def converged(self) -> bool:
@@ -292,7 +295,7 @@ class Results:
     @cached_property
     def misplaced(self) -> float:
         """The expected share of units in the wrong group; zero if the groups were given."""
-        return misplaced_share(self._grouping)
+        return float(misplaced_share(self._grouping))
 
     @property
     def _doubtful(self) -> bool:

@@ -44,7 +44,7 @@ def run_workers(folder, *arguments):
 
 def assert_equal_to(one_device, found, devices):
     assert_array_equal(found["devices"], [devices] * 3)
-    for work in ("starts", "replications", "units", "classes"):
+    for work in ("starts", "replications", "units", "classes", "study"):
         assert_allclose(found[work], one_device[work], 1e-9, 1e-9, equal_nan=False, err_msg=work)
 
 
@@ -52,6 +52,12 @@ def assert_equal_to(one_device, found, devices):
 def test_four_devices_give_the_results_of_one(one_device, tmp_path):
     (found,) = run_workers(tmp_path, [])
     assert_equal_to(one_device, found, devices=4)
+
+
+@pytest.mark.slow
+def test_shard_map_and_a_default_mesh_give_the_results_of_one_device(tmp_path):
+    (found,) = run_workers(tmp_path, ["by_jax"])
+    assert_allclose(found["gaps"], 0, atol=1e-9)
 
 
 @pytest.mark.slow

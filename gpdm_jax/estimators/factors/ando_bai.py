@@ -7,7 +7,6 @@ the SCAD penalty of every slope if one is asked for.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import (
     Fit,
     Status,
+    Structure,
     also_by_group,
     bit_if,
     groups_in_use,
@@ -26,9 +26,11 @@ from gpdm_jax.core.fit import (
     pytree,
     status_of,
 )
+from gpdm_jax.core.margins import squared_costs, with_derivative
 from gpdm_jax.core.moments import common_of
 from gpdm_jax.core.panel import Panel, cells_of, membership
 from gpdm_jax.core.search import Problem, Search, find_partition, search_with
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
 from gpdm_jax.estimators.factors.projection import FactorModel
 from gpdm_jax.estimators.factors.scad import Scad
@@ -104,7 +106,7 @@ def ando_bai(
     return _fit(panel, each, heterogeneous_beta, key, kappa, gamma, groups, active, search)
 
 
-@partial(jax.jit, static_argnames=("GF", "heterogeneous_beta"))
+@pure("GF", "heterogeneous_beta")
 def _fit(
     panel: Panel,
     GF: tuple[int, ...],
@@ -155,6 +157,7 @@ def _fit(
         status |= bit_if(Status.INVALID_DATA, ~scad.valid)
     objective = ssr if scad is None else ssr + scad.total(beta.T, common is True)
     status |= partition.status(objective, cells.total(cells.z[..., 0] ** 2), exact=False)
+    estimates = (cells, solution.beta, None, solution.factors)
     fit = AndoBaiFit(
         beta=beta,
         groups=partition.groups,
@@ -166,7 +169,10 @@ def _fit(
         regressors=solution.regressors,
         group_parameters=shared,
         unit_parameters=own,
-        margin=partition.margin.astype(dtype),
+        margin=with_derivative(
+            partition.margin, partition.groups, cells.weights, squared_costs, *estimates
+        ),
+        structure=Structure(common, False, False),
         search=partition.report,
         factors=solution.factors,
         loadings=solution.loadings,

@@ -7,7 +7,6 @@ minima, so the search starts the slopes from several places.
 """
 
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.moments import residuals
 from gpdm_jax.core.panel import Cells, Panel, cells_of
 from gpdm_jax.core.search import Search, find_partition
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.factors.interactive import (
     Additive,
     Point,
@@ -54,7 +54,7 @@ class BaiFit(Fit):
     xi: Array
 
 
-@partial(jax.jit, static_argnames=("R", "entity_effects", "time_effects", "bias_correction"))
+@pure("R", "entity_effects", "time_effects", "bias_correction")
 def bai(
     panel: Panel,
     R: int = 1,

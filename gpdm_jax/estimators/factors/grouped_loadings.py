@@ -6,21 +6,29 @@ This is grouped fixed effects whose G × T effects have rank R, and the same mod
 Slopes, factors, loadings and groups minimise the sum of squared residuals.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
-from gpdm_jax.core.fit import Fit, also_by_group, groups_in_use, ordered, pytree, status_of
+from gpdm_jax.core.fit import (
+    Fit,
+    Structure,
+    also_by_group,
+    groups_in_use,
+    ordered,
+    pytree,
+    status_of,
+)
 from gpdm_jax.core.gauss_newton import gauss_newton
 from gpdm_jax.core.group_effects import project_effects
 from gpdm_jax.core.linalg import einsum
+from gpdm_jax.core.margins import squared_costs, with_derivative
 from gpdm_jax.core.moments import Common, common_of, group_grams, group_squares, residuals, ties
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition, search_with
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.factors.low_rank import Paths, coupling_of, linearise, low_rank_problem
 from gpdm_jax.estimators.factors.projection import FactorModel
 from gpdm_jax.estimators.factors.rotation import normalise
@@ -51,7 +59,7 @@ class GroupedLoadingsFit(Fit):
         return {"beta": self.beta, "alpha": jnp.where(self.counts > 0, self.alpha, jnp.nan)}
 
 
-@partial(jax.jit, static_argnames=("G", "R", "heterogeneous_beta", "entity_effects"))
+@pure("G", "R", "heterogeneous_beta", "entity_effects")
 def grouped_loadings(
     panel: Panel,
     G: int,
@@ -172,6 +180,7 @@ def _fit_given_groups(
     periods = (counts.sum(0) > 0).sum().astype(dtype) - int(entity_effects)
     parameters = jnp.where(sizes > 0, R + R * jnp.maximum(periods - R, 0) * sizes / sizes.sum(), 0)
     ssr = cells.total(resid**2)
+    estimates = (cells, beta, alpha, jnp.ones((1, 1, int(entity_effects)), dtype))
     return GroupedLoadingsFit(
         beta=beta,
         groups=groups,
@@ -184,7 +193,8 @@ def _fit_given_groups(
         regressors=regressors,
         group_parameters=parameters,
         unit_parameters=jnp.full(N, int(entity_effects), dtype),
-        margin=partition.margin.astype(dtype),
+        margin=with_derivative(partition.margin, groups, raw.weights, squared_costs, *estimates),
+        structure=Structure(common, entity_effects, False),
         search=partition.report,
         factors=factors,
         loadings=loadings,

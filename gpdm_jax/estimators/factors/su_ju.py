@@ -6,9 +6,6 @@ The R factors are common to all groups. The C-Lasso's blocks alternate with upda
 and least squares on the resulting groups, factors included, gives the post-lasso slopes.
 """
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -18,6 +15,7 @@ from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import (
     Fit,
+    Structure,
     also_by_group,
     groups_in_use,
     ordered,
@@ -25,9 +23,11 @@ from gpdm_jax.core.fit import (
     status_of,
     tuning_status,
 )
+from gpdm_jax.core.margins import squared_costs, with_derivative
 from gpdm_jax.core.moments import common_of, own_terms, residuals, unit_grams, with_shared
 from gpdm_jax.core.panel import Panel, cells_of, membership
 from gpdm_jax.core.search import Problem, Search, find_partition, search_with
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.estimators.factors.fit import factor_parameters, fit_factors
 from gpdm_jax.estimators.factors.projection import FactorModel, refit_factors, without_factors
@@ -56,7 +56,7 @@ class SuJuFit(Fit):
     labelled = also_by_group("centres")
 
 
-@partial(jax.jit, static_argnames=("G", "R", "heterogeneous_beta"))
+@pure("G", "R", "heterogeneous_beta")
 def su_ju(
     panel: Panel,
     G: int,
@@ -147,6 +147,7 @@ def su_ju(
     ssr = cells.total(solution.resid**2)
     if lowest:
         status |= partition.status(ssr, cells.total(cells.z[..., 0] ** 2), exact=False)
+    estimates = (cells, solution.beta, None, solution.factors)
     fit = SuJuFit(
         beta=solution.beta,
         groups=found,
@@ -158,7 +159,8 @@ def su_ju(
         regressors=solution.regressors,
         group_parameters=shared,
         unit_parameters=own,
-        margin=partition.margin.astype(beta.dtype),
+        margin=with_derivative(partition.margin, found, cells.weights, squared_costs, *estimates),
+        structure=Structure(common, False, False),
         search=partition.report,
         b=with_shared(lasso.b, solution.beta, common),
         centres=with_shared(lasso.centres, solution.beta, common),

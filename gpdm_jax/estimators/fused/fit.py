@@ -3,12 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.checks import check_labels, whole
-from gpdm_jax.core.fit import LinearFit, Status, also_by_group, bit_if, no_search, pytree, status_of
+from gpdm_jax.core.fit import (
+    LinearFit,
+    Status,
+    Structure,
+    also_by_group,
+    bit_if,
+    no_search,
+    pytree,
+    status_of,
+)
 from gpdm_jax.core.moments import own_terms, with_shared
 from gpdm_jax.core.panel import Cells, membership
 from gpdm_jax.core.specification import Specification, linear_fit
@@ -143,7 +151,10 @@ def fused_members(
         path, objective = choice.path, choice.objective
         lam, b = path.lam[choice.position], path.b[choice.position]
         rival = jnp.where((labels < G) & (labels != groups[None]), losses, jnp.inf).min(0)
-        margin = jax.lax.stop_gradient(within.as_squares(rival - own))
+        has_rival = jnp.isfinite(rival)
+        margin = jnp.where(
+            has_rival, within.as_squares(jnp.where(has_rival, rival, own) - own), jnp.inf
+        )
     sizes = membership(groups, capacity, raw.weights)
     return members | {
         "groups": groups,
@@ -152,6 +163,7 @@ def fused_members(
         "unit_parameters": jnp.ones(N, dtype),
         "margin": margin,
         "search": no_search(),
+        "structure": Structure(False, True, False) if spec is None else Structure(*spec),
         "G": G,
         "lam": lam,
         "criterion": criterion(msr, G),

@@ -8,7 +8,6 @@ group, and least squares within the groups gives the post-lasso paths.
 """
 
 from dataclasses import field
-from functools import partial
 from typing import Any
 
 import jax
@@ -24,6 +23,7 @@ from gpdm_jax.core.gmm import positions
 from gpdm_jax.core.linalg import divide, einsum, negligible, solve
 from gpdm_jax.core.moments import group_grams
 from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused.fit import FusedFit, capacity_of, fused_members, spreads, usual_rho
 from gpdm_jax.estimators.fused.path import Settings, Solver
@@ -71,19 +71,7 @@ class FuseTimeFit(FusedFit):
         return jnp.where(jnp.isnan(self.paths), jnp.nan, jnp.sqrt(jnp.maximum(variances, 0)))
 
 
-@partial(
-    jax.jit,
-    static_argnames=(
-        "d",
-        "M",
-        "intercept",
-        "const_coef",
-        "max_groups",
-        "standardize",
-        "search_dtype",
-        "devices",
-    ),
-)
+@pure("d", "M", "intercept", "const_coef", "max_groups", "standardize", "search_dtype", "devices")
 def fuse_time(
     panel: Panel,
     lam: Array | float | None = None,

@@ -7,8 +7,6 @@ from a fit to each unit alone. With instruments, the first term is Σ_i ‖mean_
 whose slopes meet form a group, and a fit within the groups gives the post-lasso slopes.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +19,7 @@ from gpdm_jax.core.linalg import divide, negligible
 from gpdm_jax.core.moments import own_terms, slopes_from, unit_grams
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.core.specification import linear_fit, specification_of
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.core.within import Within, is_plain, within_of
 from gpdm_jax.estimators.fused.fit import FusedFit, capacity_of, fused_members, spreads, usual_rho
 from gpdm_jax.estimators.fused.path import Settings, Solver
@@ -34,17 +33,14 @@ GROUP_PATHS = (
 )
 
 
-@partial(
-    jax.jit,
-    static_argnames=(
-        "max_groups",
-        "heterogeneous_beta",
-        "time_effects",
-        "bias_correction",
-        "standardize",
-        "search_dtype",
-        "devices",
-    ),
+@pure(
+    "max_groups",
+    "heterogeneous_beta",
+    "time_effects",
+    "bias_correction",
+    "standardize",
+    "search_dtype",
+    "devices",
 )
 def pagfl(
     panel: Panel,

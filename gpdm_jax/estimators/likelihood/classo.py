@@ -9,9 +9,7 @@ unit joins its nearest centre, and maximum likelihood within the groups gives th
 """
 
 import dataclasses
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +21,7 @@ from gpdm_jax.core.linalg import divide, matvec
 from gpdm_jax.core.moments import own_terms, with_shared
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.core.search import Search, search_with
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.estimators.likelihood.design import Form, Rows, rows_of
 from gpdm_jax.estimators.likelihood.fit import LikelihoodFit, fit_given_groups, in_order
@@ -48,7 +47,7 @@ class ClassoLikelihoodFit(LikelihoodFit):
     labelled = {"groups": (*LikelihoodFit.labelled["groups"], "centres")}  # noqa: RUF012
 
 
-@partial(jax.jit, static_argnames=STATIC)
+@pure(*STATIC)
 def classo_likelihood(
     panel: Panel,
     G: int,

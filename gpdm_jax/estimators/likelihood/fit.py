@@ -1,5 +1,6 @@
 """The fit of a likelihood on given groups."""
 
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from gpdm_jax.core.fit import (
     Fit,
     Status,
+    Structure,
     also_by_group,
     ascending,
     bit_if,
@@ -17,15 +19,20 @@ from gpdm_jax.core.fit import (
     status_of,
 )
 from gpdm_jax.core.linalg import divide, einsum
+from gpdm_jax.core.margins import with_derivative
 from gpdm_jax.core.moments import Common, own_terms
 from gpdm_jax.core.panel import Cells, membership
 from gpdm_jax.core.search import Partition
 from gpdm_jax.core.specification import linear_fit
 from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, combined
+from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.estimators.likelihood.marginal import dummies_of, marginal_effects
+from gpdm_jax.estimators.likelihood.search import unit_costs
 from gpdm_jax.estimators.likelihood.separation import Maximum, maximum, without
 
 F = TypeVar("F", bound="LikelihoodFit")
+# The search's profile of the unit effects stops early, so a derivative repeats it this often.
+PROFILE_ROUNDS = 3
 
 
 @pytree
@@ -135,7 +142,10 @@ def fit_given_groups(
         regressors=linear.regressors,
         group_parameters=linear.group_parameters,
         unit_parameters=((kept.mass > 0).any(0) & form.spec.entity_effects).astype(eta.dtype),
-        margin=partition.margin.astype(eta.dtype),
+        margin=with_derivative(
+            partition.margin, groups, rows.weights, partial(_costs, form), kept, best.at
+        ),
+        structure=Structure(*form.spec, next(n for n, f in FAMILIES.items() if f is family)),
         search=partition.report,
         alpha=alpha,
         counts=counts,
@@ -148,6 +158,16 @@ def fit_given_groups(
         marginal=jnp.where(identified, marginal, 0),
         uncorrected=best.at.beta[first:].T,
     )
+
+
+def _costs(form: Form, rows: Rows, at: Coefficients) -> Array:
+    """Each unit's deviance in each group, (G, N). Its effects there are minima, and so are held."""
+    eta = jnp.broadcast_to(at.eta[None], (at.beta.shape[1], len(at.eta)))
+    for _ in range(PROFILE_ROUNDS * form.spec.entity_effects):
+        frozen = jax.lax.stop_gradient((rows, at, eta))
+        eta = unit_costs(frozen[0], form, frozen[1], frozen[2], frozen[0].mass[None])[1]
+    held = form._replace(spec=form.spec._replace(entity_effects=False))
+    return unit_costs(rows, held, at, eta, rows.mass[None])[0]
 
 
 def effects_of(

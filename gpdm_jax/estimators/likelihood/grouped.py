@@ -6,9 +6,6 @@ F is the logistic or the normal distribution function, or the exponential. The s
 and the groups maximise the likelihood.
 """
 
-from functools import partial
-
-import jax
 from jax import Array
 
 from gpdm_jax.core.capabilities import check_panel
@@ -16,6 +13,7 @@ from gpdm_jax.core.jackknife import wants_jackknife
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.core.search import Search, search_with
 from gpdm_jax.core.specification import specification_of
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.likelihood.design import Form, rows_of
 from gpdm_jax.estimators.likelihood.families import family_named
 from gpdm_jax.estimators.likelihood.fit import LikelihoodFit, fit_given_groups, in_order
@@ -24,7 +22,7 @@ from gpdm_jax.estimators.likelihood.search import find_groups
 STATIC = ("G", "family", "heterogeneous_beta", "time_effects", "bias_correction")
 
 
-@partial(jax.jit, static_argnames=(*STATIC, "entity_effects"))
+@pure(*STATIC, "entity_effects")
 def grouped_likelihood(
     panel: Panel,
     G: int,

@@ -78,7 +78,7 @@ def _paths(totals: Array, h: Array, members: Array, entity_effects: bool) -> Arr
     scale = divide(1, jnp.sqrt(jax.lax.stop_gradient(counts)))[..., None]
     normal = counts[..., None] * np.eye(len(h), dtype=h.dtype)[None] - linked
     # A period without rows gets a one, which also keeps the solver's ridge from vanishing.
-    idle = (scale == 0) * np.eye(len(h), dtype=h.dtype)[None]
+    idle = (scale == 0).astype(h.dtype) * np.eye(len(h), dtype=h.dtype)[None]
     return scale * solve_singular(normal * scale * scale.swapaxes(1, 2) + idle, totals * scale)
 
 

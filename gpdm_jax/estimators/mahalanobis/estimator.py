@@ -7,7 +7,6 @@ units. Each round whitens the data by W, chooses the slope whose residuals clust
 β to those clusters by least squares on the whitened data, until β repeats.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jax import Array
 
 from gpdm_jax.core.capabilities import check_panel
 from gpdm_jax.core.checks import whole
-from gpdm_jax.core.fit import Status, also_by_group, bit_if, ordered, pytree, status_of
+from gpdm_jax.core.fit import Status, Structure, also_by_group, bit_if, ordered, pytree, status_of
 from gpdm_jax.core.group_effects import group_effects_problem, project_effects
 from gpdm_jax.core.implicit import differentiable
 from gpdm_jax.core.linalg import einsum, invert, whitener
@@ -25,6 +24,7 @@ from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Search, find_partition, search_with
 from gpdm_jax.core.search.descent import own_and_rival
 from gpdm_jax.core.specification import Specification
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.bonhomme_manresa import BonhommeManresaFit, fit_given_groups
 from gpdm_jax.estimators.mahalanobis.candidates import Choice, Judging
 from gpdm_jax.estimators.mahalanobis.rounds import run_rounds
@@ -76,10 +76,7 @@ class MahalanobisFit(BonhommeManresaFit):
     labelled = also_by_group("alpha", "counts", "centres")
 
 
-@partial(
-    jax.jit,
-    static_argnames=("G", "entity_effects", "candidates", "neighbours", "subsample", "own_metric"),
-)
+@pure("G", "entity_effects", "candidates", "neighbours", "subsample", "own_metric")
 def mahalanobis(
     panel: Panel,
     G: int,
@@ -171,6 +168,7 @@ def mahalanobis(
             root, jnp.where(identified[:1, None], data.within[..., 1:], 0), raw.weights
         ),
         "margin": margin,
+        "structure": Structure(True, entity_effects, "group", "mahalanobis"),
     }
     fit = MahalanobisFit(
         **(vars(effects) | own),

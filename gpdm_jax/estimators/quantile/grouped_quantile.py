@@ -7,7 +7,6 @@ coefficients and the groups minimise the check loss summed over the quantiles.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from gpdm_jax.core.fit import (
     Fit,
     SearchReport,
     Status,
+    Structure,
     ascending,
     bit_if,
     groups_in_use,
@@ -34,6 +34,7 @@ from gpdm_jax.core.panel import Cells, Panel, cells_of, membership
 from gpdm_jax.core.search import Search, search_with
 from gpdm_jax.core.search.descent import Rules, descend
 from gpdm_jax.core.search.problem import Member, Problem
+from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.quantile.design import Layout
 from gpdm_jax.estimators.quantile.pairs import (
     Grouping,
@@ -173,7 +174,7 @@ def grouped_quantile(
     )
 
 
-@partial(jax.jit, static_argnames=("counts", "time_effects"))
+@pure("counts", "time_effects")
 def _fit(
     panel: Panel,
     quantiles: Array,
@@ -294,6 +295,7 @@ def _assemble(
         unit_parameters=jnp.zeros_like(weights),
         margin=best.margin,
         search=report,
+        structure=Structure(False, False, layout.time_effects, "quantile"),
         quantiles=tau,
         intercept_groups=h,
         alpha=jnp.where(counts[:, None] > 0, fit.alpha + level[None], 0),
