@@ -23,6 +23,7 @@ RUNS = {
         "quantile speed",
         "families speed",
         "families scale",
+        "treatment speed",
     ],
     "study": [
         "study",
@@ -35,6 +36,7 @@ RUNS = {
         "quantile study",
         "quantile munnell",
         "families study",
+        "treatment placebos growing imputation",
     ],
 }
 

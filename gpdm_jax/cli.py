@@ -112,6 +112,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--lam", nargs="+", type=float, help="the fused lasso's penalty, or several")
     add("--instruments", nargs="+", metavar="COLUMN", help="with the exogenous regressors")
     add("--weights", metavar="COLUMN", help="weights of the units, or of the rows")
+    add("--treatment", metavar="COLUMN", help="1 in treated rows; the others are fitted")
     add("--bias-correction", metavar="KIND", help="jackknife; for bai, analytical")
     add("--criterion", help="what chooses within a range")
     add("--set", action="append", type=_setting, metavar="NAME=VALUE", help="any other setting")
@@ -164,7 +165,7 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
         _say("note", note, ())
     names = ["G", "groups", "H", "quantiles", "instruments", "weights", "bias_correction"]
     names += ["criterion", "random_state", "algorithm", "starts", "max_iter", "n_periods"]
-    names += ["min_group_size", "runs", "devices", "search_dtype", "family", "offset"]
+    names += ["min_group_size", "runs", "devices", "search_dtype", "family", "offset", "treatment"]
     for name, _ in given["set"] or ():
         if name in (*NO_SETTINGS, *READING):
             raise InputError(f"{name} is no setting of the model. See gpdm fit --help.")
@@ -198,6 +199,10 @@ def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
 
     names = ("model", "G", "N", "T", "nobs", "ssr", "objective", "converged", "cov_type", "IC")
     found = {name: getattr(result, name) for name in (*names, "misplaced", "notes")}
+    with contextlib.suppress(InputError):
+        effects = {"treatment_effect": result.treatment_effects().to_dict("records")[0]}
+        effects["effects_by_event"] = result.treatment_effects("event").to_dict("records")
+        found = effects | found
     with contextlib.suppress(InputError):
         found["rsquared"] = result.rsquared
         found["rsquared_within"] = result.rsquared_within

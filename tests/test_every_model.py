@@ -94,10 +94,12 @@ PURE = {
     "soft_bonhomme_manresa": {"G": 2, "temperature": 0.5},
     "grouped_quantile": {"G": 2, "quantiles": (0.5,)},
 }
+# It has no residuals, and tests of its own.
+OF_ANY_LOSS = {"grouped_loss"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(estimators.__all__) - LIKELIHOODS))
+@pytest.mark.parametrize("name", sorted(set(estimators.__all__) - LIKELIHOODS - OF_ANY_LOSS))
 def test_a_pure_function_maps_over_panels_and_exports_for_cuda(name, x64, quick_compiler):
     function = partial(getattr(estimators, name), **PURE.get(name, {"G": 2}))
     sample = gpdm.simulate.grouped_panel(20, 12, 2, 1, effects="unit", separation=3)

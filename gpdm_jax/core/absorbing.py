@@ -23,25 +23,31 @@ class Levels(NamedTuple):
         cells: The panel, for its weights.
         codes: Each cell's places in that vector, shape (F, N, T). The periods, if any, come first.
         size: Its length.
+        series: What each effect multiplies in each cell, shape (F, N, T); None for ones.
     """
 
     cells: Cells
     codes: Array
     size: int
+    series: Array | None = None
+
+    def _times_series(self, values: Array) -> Array:
+        return values if self.series is None else values * self.series
 
     def spread(self, effects: Array) -> Array:
         """The sum of the effects in each cell, shape (N, T), on the scale of ``z``."""
-        return self.cells.scaled(effects[self.codes].sum(0))
+        return self.cells.scaled(self._times_series(effects[self.codes]).sum(0))
 
     def totals(self, values: Array) -> Array:
         """The weighted sum of (N, T) values on each level."""
-        values = self.cells.scaled(values) * self.cells.weights[:, None]
-        return jnp.zeros(self.size, values.dtype).at[self.codes].add(values[None])
+        values = self._times_series((self.cells.scaled(values) * self.cells.weights[:, None])[None])
+        return jnp.zeros(self.size, values.dtype).at[self.codes].add(values)
 
     @property
     def masses(self) -> Array:
-        """The weight of each level's cells."""
-        return self.totals(self.cells.scaled(jnp.ones_like(self.cells.z[..., 0])))
+        """The weight of each level's cells, times the squares of its series."""
+        squared = self if self.series is None else self._replace(series=self.series**2)
+        return squared.totals(self.cells.scaled(jnp.ones_like(self.cells.z[..., 0])))
 
     def fitted(self, rest: Projection, values: Array, tol: float, tangents: bool = True) -> Array:
         """The effects that best fit (N, T) values, jointly with all that ``rest`` projects out.
@@ -77,7 +83,32 @@ def levels_of(cells: Cells, periods: bool) -> Levels | None:
     F = 0 if cells.absorbed is None else cells.absorbed.shape[2]
     if cells.absorbed is not None:
         codes += [T + f * N * T + cells.absorbed[..., f] for f in range(F)]
-    return Levels(cells, jnp.stack(codes), T + F * N * T) if codes else None
+    series = None
+    if F and cells.series is not None:
+        ones = jnp.ones((int(periods), N, T), cells.series.dtype)
+        series = jnp.concatenate([ones, jnp.moveaxis(cells.series, 2, 0)])
+    return Levels(cells, jnp.stack(codes), T + F * N * T, series) if codes else None
+
+
+def without_unit_trends(cells: Cells) -> Cells:
+    """Cells that are net of unit effects, less their fit on the series of each unit's own effects.
+
+    The fit to any groups stays as it is. But a search, which holds the absorbed effects while it
+    moves units, would find each unit tied to its group by its own trend.
+    """
+    if cells.absorbed is None or cells.series is None:
+        return cells
+    N, T, _ = cells.shape
+    seen = (cells.observed > 0) & (cells.weights > 0)[:, None]
+    units, z = jnp.arange(N, dtype=jnp.int32)[:, None], cells.z
+    for f in range(cells.series.shape[2]):
+        codes = cells.absorbed[..., f]
+        owners = jnp.zeros(N * T, jnp.int32).at[codes].max(jnp.where(seen, units, 0))
+        is_own = (owners[codes] == units) & (codes == codes.max(1, keepdims=True))
+        trend = cells.within(cells.masked(cells.series[..., f, None]))
+        slopes = divide(jnp.sum(trend * z, 1, keepdims=True), jnp.sum(trend**2, 1, keepdims=True))
+        z -= jnp.where((is_own | ~seen).all(), trend * slopes, 0)
+    return cells._replace(z=z)
 
 
 def free_levels(levels: Levels, entity_effects: bool, by_period: bool, periods: bool) -> Array:
@@ -102,6 +133,8 @@ def free_levels(levels: Levels, entity_effects: bool, by_period: bool, periods: 
         in_periods = by_period & ((latest[codes] == times) | ~seen).all()
         top = jnp.where(seen, codes, -1).max(1, keepdims=True)
         of_units = entity_effects & ((codes == top) | ~seen).all()
+        if levels.series is not None:
+            of_units &= ((levels.series[f] == 1) | ~seen).all()
         total += jnp.where(of_units, 0, count - jnp.where(in_periods, used, 1))
     return total.astype(cells.z.dtype)
 

@@ -13,6 +13,7 @@ PARTS = {
     "absorbed": "further effects after '|' in the formula",
     "instruments": "instruments",
     "family": "family= or offset=",
+    "treatment": "treatment=",
 }
 
 
@@ -58,8 +59,9 @@ _LIKELIHOOD = {
     "absorbed": "a likelihood's solver eliminates unit and time effects alone, so enter others as"
     " C(column)",
     "instruments": "a likelihood has no 2SLS, so enter a first stage's residual as a regressor",
+    "treatment": "a treatment's effect is a gap to a linear prediction",
 }
-_FURTHER = ("partial", "row_weights", "absorbed", "instruments")
+_FURTHER = ("partial", "row_weights", "absorbed", "instruments", "treatment")
 
 # Least squares with slopes that are all common or all by group, and nothing more.
 PLAIN = Capabilities(_CONTINUOUS | dict.fromkeys(_FURTHER, ""))
@@ -80,6 +82,7 @@ CAPABILITIES = {
             "absorbed": "its intercept is a spline in time",
             "partial": "its slopes are paths over time",
             "instruments": "its paths are estimated by least squares",
+            "treatment": "its splines would have to be carried into the treated periods",
         }
     ),
     "mahalanobis": Capabilities(
@@ -91,7 +94,7 @@ CAPABILITIES = {
     "unit_slopes": Capabilities(
         _CONTINUOUS
         | _UNGROUPED
-        | dict.fromkeys(("absorbed", "instruments"), "each unit has a regression of its own")
+        | dict.fromkeys(_FURTHER[2:], "each unit has a regression of its own")
     ),
 }
 # Pure functions that no class offers.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpdm_jax.core.absorbing import levels_of
+from gpdm_jax.core.absorbing import levels_of, without_unit_trends
 from gpdm_jax.core.devices import Devices
 from gpdm_jax.core.exchange import MOST_REGRESSORS
 from gpdm_jax.core.group_effects import group_effects_problem, path_features, time_effects
@@ -166,6 +166,7 @@ def _net(cells: Cells, spec: Specification, members: Array) -> Cells:
 def _absorbing_problem(cells: Cells, spec: Specification, devices: Devices) -> Problem:
     """Each step finds the shared effects jointly, and is then that of the model without them."""
     inner = spec._replace(time_effects=spec.time_effects == "group" and "group")
+    cells = without_unit_trends(cells) if spec.entity_effects else cells
 
     def step(members: Array, _: None) -> tuple[Array, Array | float, tuple]:
         net = linear_problem(_net(cells, spec, members), inner, devices)

@@ -58,12 +58,14 @@ class Cells(NamedTuple):
             (N, T). None if all are one.
         weights: Shape (N,).
         absorbed: Each cell's level of F further effects, from 0 to NT − 1, shape (N, T, F).
+        series: What each of those effects multiplies, such as a trend, shape (N, T, F); or None.
     """
 
     z: Array
     mask: Array | None
     weights: Array
     absorbed: Array | None = None
+    series: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -155,7 +157,7 @@ class Cells(NamedTuple):
         return self._replace(z=z / sizes[None, None]).frozen(dtype), sizes
 
 
-def cells_of(panel: Panel, absorbed: Array | None = None, xp: Any = jnp) -> Cells:
+def cells_of(panel: Panel, absorbed: Any = None, xp: Any = jnp) -> Cells:
     """Check the panel's shapes and bring its arrays to one floating type, in the namespace."""
     if not isinstance(panel, Panel):
         raise InputError(f"Expected a Panel(y, x), not {type(panel).__name__}.")
@@ -166,12 +168,14 @@ def cells_of(panel: Panel, absorbed: Array | None = None, xp: Any = jnp) -> Cell
     x = xp.zeros((N, T, 0), y.dtype) if panel.x is None else xp.asarray(panel.x)
     if x.ndim != 3 or x.shape[:2] != (N, T):
         raise InputError(f"x must have shape ({N}, {T}, K) to match y, not {x.shape}.")
+    absorbed, series = absorbed if isinstance(absorbed, tuple) else (absorbed, None)
     own, levels = panel.unit_weights, () if absorbed is None else xp.shape(absorbed)[-1:]
     for name, value, shape in (
         ("mask", panel.mask, (N, T)),
         ("weights", own, (N,)),
         ("weights", panel.row_weights, (N, T)),
         ("absorbed", absorbed, (N, T, *levels)),
+        ("absorbed", series, (N, T, *levels)),
     ):
         if value is not None and xp.shape(value) != shape:
             raise InputError(f"{name} must have shape {shape} to match y, not {xp.shape(value)}.")
@@ -180,15 +184,17 @@ def cells_of(panel: Panel, absorbed: Array | None = None, xp: Any = jnp) -> Cell
     z = xp.concatenate([y.astype(dtype)[..., None], x.astype(dtype)], axis=2)
     weights = xp.ones(N, dtype) if own is None else xp.asarray(own, dtype)
     absorbed = None if absorbed is None else xp.asarray(absorbed, xp.int32)
+    series = None if series is None else xp.asarray(series, dtype)
     if panel.mask is None and panel.row_weights is None:
-        return Cells(z, None, weights, absorbed)
+        return Cells(z, None, weights, absorbed, series)
     seen = xp.ones((N, T), bool) if panel.mask is None else xp.asarray(panel.mask, bool)
     z, mask = xp.where(seen[..., None], z, 0), seen.astype(dtype)
     if panel.row_weights is not None:
         mask *= xp.sqrt(xp.where(seen, xp.asarray(panel.row_weights, dtype), 1))
         z *= mask[..., None]
     absorbed = None if absorbed is None else xp.where(seen[..., None], absorbed, 0)
-    return Cells(z, mask, weights, absorbed)
+    series = None if series is None else xp.where(seen[..., None], series, 0)
+    return Cells(z, mask, weights, absorbed, series)
 
 
 def membership(groups: Array, G: int, weights: Array) -> Array:

@@ -45,9 +45,22 @@ def period_dummies(T: int) -> Dummies:
     return Dummies(np.arange(T)[None])
 
 
-def absorbed_dummies(absorbed: np.ndarray | None) -> list[Dummies]:
-    """The further effects with the codes (N, T, F), if there are any."""
-    return [] if absorbed is None else [Dummies(codes) for codes in np.moveaxis(absorbed, 2, 0)]
+def absorbed_dummies(cells: Any) -> list[Dummies]:
+    """The further effects, if there are any, of cells with ``absorbed`` and ``series``."""
+    if cells.absorbed is None:
+        return []
+    found = [Dummies(codes) for codes in np.moveaxis(cells.absorbed, 2, 0)]
+    for f, dummies in enumerate(found if cells.series is not None else ()):
+        if (cells.series[..., f] != 1).any():
+            found[f] = dummies._replace(series=cells.series[..., f])
+    return found
+
+
+class Absorbed(NamedTuple):
+    """Some cells' codes (..., F) in the further effects, and the series that those multiply."""
+
+    absorbed: np.ndarray | None
+    series: np.ndarray | None
 
 
 def is_nested(inner: np.ndarray, outer: np.ndarray, mask: np.ndarray) -> bool:
@@ -114,20 +127,38 @@ class Projection:
         rest = self.within(self.within(values))
         weights = np.broadcast_to(self.weights, self.shape)
         goal = TOLERANCE * np.einsum("cnt,cnt,nt->c", rest, rest, weights)[:, None]
-        diagonal = [self._totals(dummies.series[None], dummies) for dummies in self.shared]
+        return self._solved(self._all_totals(rest, self.weights), goal)
+
+    def weights_in(self, wanted: np.ndarray) -> np.ndarray:
+        """The weight (C, N, T) of each observed value in C weighted sums of the fitted effects.
+
+        ``wanted`` (C, N, T) are the sums' weights on any cells, unobserved ones too.
+        """
+        weights = np.zeros(wanted.shape)
+        for series in self.own:
+            weights += self.weights * series * np.sum(wanted * series, 2, keepdims=True)
+        if self.shared:
+            totals = self._all_totals(wanted - weights, CONSTANT)
+            weights += self.weights * self.within(self.spread(self._solved(totals)))
+        return weights
+
+    def _solved(self, gradient: np.ndarray, goal: np.ndarray | None = None) -> np.ndarray:
+        """The solutions (C, L) of the shared effects' normal equations for C right sides."""
+        diagonal = [self._totals(d.series[None], d, self.weights) for d in self.shared]
         sizes = np.concatenate(diagonal, 1)
         inverse = 1 / np.where(sizes > 0, sizes, np.inf)
-        gradient = self._all_totals(rest)
+        if goal is None:
+            goal = TOLERANCE * np.sum(inverse * gradient**2, 1, keepdims=True)
         solution = np.zeros_like(gradient)
         direction = np.zeros_like(gradient)
-        previous = np.full((len(values), 1), np.inf)
+        previous = np.full((len(gradient), 1), np.inf)
         for _ in range(MOST_STEPS):
             left = np.sum(inverse * gradient**2, 1, keepdims=True)
             unfinished = left > goal
             if not unfinished.any():
                 return solution
             direction = inverse * gradient + left / previous * direction
-            image = self._all_totals(self.within(self.spread(direction)))
+            image = self._all_totals(self.within(self.spread(direction)), self.weights)
             curvature = np.sum(direction * image, 1, keepdims=True)
             unfinished &= curvature > OPEN * np.sum(sizes * direction**2, 1, keepdims=True)
             goal = np.where(unfinished, goal, np.inf)
@@ -154,9 +185,9 @@ class Projection:
         )
         return einsum("...t,...t->...", *pair)[..., None]
 
-    def _totals(self, values: np.ndarray, dummies: Dummies) -> np.ndarray:
+    def _totals(self, values: np.ndarray, dummies: Dummies, weights: np.ndarray) -> np.ndarray:
         """The weighted sums (C, levels) of the values times the dummies."""
-        factor = self.weights * dummies.series
+        factor = weights * dummies.series
         if not (factor.shape[0] == 1 and (factor == 1).all()):
             values = values * factor
         values = np.broadcast_to(values, (len(values), *self.shape))
@@ -166,8 +197,8 @@ class Projection:
         codes = dummies.codes.ravel() + size * np.arange(len(values))[:, None]
         return np.bincount(codes.ravel(), sums.ravel(), size * len(values)).reshape(-1, size)
 
-    def _all_totals(self, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([self._totals(values, dummies) for dummies in self.shared], 1)
+    def _all_totals(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._totals(values, each, weights) for each in self.shared], 1)
 
 
 def demeaned(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

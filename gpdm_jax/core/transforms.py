@@ -63,7 +63,7 @@ def _on_arrays(transform: Callable, function: Callable, /, *arguments: Any, **ke
 
 
 def _by_mesh(mesh: Any) -> tuple[Callable, Callable]:
-    """Transformations that leave the placement on a mesh to the compiler, and that type it again."""
+    """Transformations that leave the placement on a mesh to the compiler, and type it again."""
     axes = mesh.explicit_axes
 
     def enter(function: Callable) -> Callable:

@@ -7,24 +7,26 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.data.formula.design import levels_of
+from gpdm_jax.data.formula.design import levels_of, slope_of
 from gpdm_jax.data.formula.parsing import Effect, columns_in
 from gpdm_jax.data.formula.variables import Variables
 from gpdm_jax.exceptions import InputError
 
 
-class Absorbed(NamedTuple):
-    """Codes (n, F) of the named effects, and whether the unit and the period stand among them."""
+class Coded(NamedTuple):
+    """Codes (n, F) of the named effects, whether the unit and the period stand among them, and
+    the series (n, F) that they multiply if any has a slope."""
 
     codes: np.ndarray
     names: tuple[str, ...]
     units: bool
     periods: bool
+    series: np.ndarray | None
 
 
 def coded(
     effects: Sequence[Effect], variables: Variables, rows: np.ndarray, index: Sequence[Hashable]
-) -> Absorbed:
+) -> Coded:
     """The effects on the complete rows. ``index`` names the unit and period columns."""
     alone = [_only_column(effect) for effect in effects]
     further = [e for e, column in zip(effects, alone, strict=True) if column not in index]
@@ -37,7 +39,21 @@ def coded(
                 " explain. Drop it, or use a coarser one."
             )
     units, periods = (name in alone for name in index) if index else (False, False)
-    return Absorbed(codes, tuple(effect.name for effect in further), units, periods)
+    series = None
+    if any(effect.slope for effect in further):
+        series = np.ones(codes.shape)
+        for f, effect in enumerate(further):
+            if effect.slope is not None:
+                values = slope_of(effect, variables, rows)
+                if np.ptp(values) == 0:
+                    raise InputError(f"In {effect.name!r}, {effect.slope.label!r} never changes.")
+                series[:, f] = standardised(values, values)
+    return Coded(codes, tuple(effect.name for effect in further), units, periods, series)
+
+
+def standardised(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """A slope's variable on the scale of the ``fitted`` rows. Intercepts take up the shift."""
+    return (values - fitted.mean()) / fitted.std()
 
 
 def recoded(known: pd.MultiIndex, codes: np.ndarray, new: pd.MultiIndex) -> np.ndarray:
@@ -50,6 +66,8 @@ def recoded(known: pd.MultiIndex, codes: np.ndarray, new: pd.MultiIndex) -> np.n
 
 def _only_column(effect: Effect) -> Hashable | None:
     """The column that an effect is, bare or in ``C()``; None for anything more."""
+    if effect.slope is not None:
+        return None
     columns = columns_in(*effect.factors)
     for factor in effect.factors:
         tree = factor.tree

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gpdm_jax.core.projection import (
     period_dummies,
 )
 from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.data.formula import levels
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 
 # What is left of a variable counts as nothing below this share of its own variation, in squares.
@@ -111,7 +113,12 @@ def check_variation(
             net_of(periods, [CONSTANT]),
             "is a unit's value plus a period's (as age is), so the effects absorb it. Drop it.",
         )
-    for effect, dummies in zip(data.absorbed_names, absorbed_dummies(data.absorbed), strict=True):
+    for effect, dummies in zip(data.absorbed_names, absorbed_dummies(data), strict=True):
+        if dummies.series.size > 1:
+            intercepts = dummies._replace(series=CONSTANT)
+            trends = Projection(data.mask, [], [intercepts, dummies]).residuals(np.asarray(values))
+            refuse(trends, f"is a straight line in each level of {effect!r}. Drop it.")
+            continue
         refuse(
             net_of(dummies),
             f"does not vary within the levels of {effect!r}, so that effect absorbs it. Drop it.",
@@ -134,6 +141,37 @@ def _as_written(names: Sequence[str], terms: Sequence[str], gone: np.ndarray, re
     return f"Part of {term!r} {reason}"
 
 
+def _advice(term: str) -> str:
+    """How to write a category times a number, if the term is one."""
+    found = re.fullmatch(r"C\((\w+)\):(\w+)|(\w+):C\((\w+)\)", term)
+    if found is None:
+        return ""
+    levels, number = found[1] or found[4], found[2] or found[3]
+    return (
+        f" For a trend in each {levels}, write 'y ~ x | {levels}[{number}]'. To compare with one"
+        f" level, write 'i({levels}, {number}, ref=...)'."
+    )
+
+
+def without_references(data: Dataset, unit_effects: bool, time_effects: bool) -> Dataset:
+    """The data without the base column of ``z:C(x, Treatment(base))``, if the effects absorb z.
+
+    The formula gives such a term a column for every level, since z does not stand beside it.
+    """
+    kept = np.ones(len(data.terms), bool)
+    for term, columns in data.columns_of_terms().items():
+        if (base := levels.reference_column(term, columns)) is None:
+            continue
+        total = data.x[..., np.isin(data.terms, columns)].sum(2)[None]
+        shared = [period_dummies(data.shape[1])] * time_effects + absorbed_dummies(data)
+        rest = Projection(data.mask, [CONSTANT] * unit_effects, shared).residuals(total)
+        kept[data.terms.index(base)] = _squares(rest)[0] > COLLINEAR * _squares(total)[0]
+    if kept.all():
+        return data
+    terms, written = (tuple(np.array(names)[kept].tolist()) for names in (data.terms, data.written))
+    return replace(data, x=data.x[..., kept], terms=terms, written=written)
+
+
 def _squares(values: np.ndarray) -> np.ndarray:
     return np.einsum("cnt,cnt->c", values, values)
 
@@ -149,7 +187,7 @@ def _check_rank(columns: np.ndarray, names: Sequence[str], terms: Sequence[str])
         if len(involved) == 1:
             raise InputError(
                 f"The columns of {listing(involved)} are collinear, given the model's effects."
-                " Drop it, or merge some of its levels."
+                + (_advice(next(iter(involved))) or " Drop it, or merge some of its levels.")
             )
         raise InputError(
             f"{listing(involved, 8)} are collinear, given the model's effects. Drop one of them."

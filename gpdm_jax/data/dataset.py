@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpdm_jax.core.panel import Panel
+from gpdm_jax.core.projection import Absorbed
 from gpdm_jax.data import alignment
 from gpdm_jax.data.frames import as_array, as_pandas, column_named, find_name
 from gpdm_jax.exceptions import InputError, listing
@@ -34,6 +35,36 @@ class Source(NamedTuple):
     n_periods: int | None
     trusted: bool = True
     instruments: tuple[str, ...] | None = None
+
+
+class Treated(NamedTuple):
+    """M treated cells, which are no part of the data that are fitted.
+
+    Attributes:
+        name: The treatment's name.
+        unit: Each cell's position among the fitted units; −1 if its unit is not one of them.
+        period: Likewise among the fitted periods.
+        y: The outcome, shape (M,).
+        x: The regressors, shape (M, K).
+        absorbed: The codes of the further effects, shape (M, F); −1 for a level that the fit lacks.
+        series: What those effects multiply, as in `Dataset`.
+        weights: Shape (M,).
+        event: The periods since its spell of treatment began, from 0.
+        cohort: The label of the period in which that began.
+        past: How many of the fitted periods come before it.
+    """
+
+    name: str
+    unit: np.ndarray
+    period: np.ndarray
+    y: np.ndarray
+    x: np.ndarray
+    absorbed: np.ndarray | None
+    series: np.ndarray | None
+    weights: np.ndarray
+    event: np.ndarray
+    cohort: pd.Index
+    past: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -70,6 +101,9 @@ class Dataset:
         instrumented: Which cells have all instruments, shape (N, T); None if every row has.
         offset: A Poisson model's offset, shape (N, T); or None.
         weights_name: The column that ``row_weights`` came from, if they were given by name.
+        treated: The cells that a treatment takes out of ``mask``, or None.
+        series: What the further effects multiply, shape (N, T, F): one for a plain effect, and the
+            standardised year for the slopes of ``state[year]``. None if all are plain.
     """
 
     y: np.ndarray
@@ -99,6 +133,8 @@ class Dataset:
     instrumented: np.ndarray | None = None
     offset: np.ndarray | None = None
     weights_name: str | None = None
+    treated: Treated | None = None
+    series: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"frame": None, "_panels": {}}
@@ -136,6 +172,39 @@ class Dataset:
             mask = None if self.mask.all() else self.mask
             known[name] = Panel._make((y, x, mask, *rest))
         return known[name]
+
+    @property
+    def absorbed_argument(self) -> Any:
+        """The further effects as the pure functions take them."""
+        return self.absorbed if self.series is None else Absorbed(self.absorbed, self.series)
+
+    def absorbed_in(self, unit: np.ndarray, t: np.ndarray) -> Absorbed:
+        """The further effects' codes and series in some cells."""
+        return Absorbed._make(a if a is None else a[unit, t] for a in (self.absorbed, self.series))
+
+    def absorbed_with_treated(self) -> Absorbed:
+        """Those of all cells, with the treated ones that have a level in the fit."""
+        treated = self.treated
+        if treated is None or treated.absorbed is None:
+            return Absorbed(self.absorbed, self.series)
+        known = (treated.unit >= 0) & (treated.period >= 0) & (treated.absorbed >= 0).all(1)
+
+        def filled(values: Any, more: Any) -> np.ndarray | None:
+            if values is not None:
+                values = values.copy()
+                values[treated.unit[known], treated.period[known]] = more[known]
+            return values
+
+        return Absorbed(
+            filled(self.absorbed, treated.absorbed), filled(self.series, treated.series)
+        )
+
+    def columns_of_terms(self) -> dict[str, list[str]]:
+        """The regressors that each of the formula's terms gives."""
+        columns: dict[str, list[str]] = {}
+        for term, name in zip(self.written, self.terms, strict=False):
+            columns.setdefault(term, []).append(name)
+        return columns
 
     def used_rows(self) -> Rows:
         """`rows`, or for arrays the observed cells under a (unit, period) index."""
@@ -191,6 +260,8 @@ class Dataset:
             row_weights=None if self.row_weights is None else cut(self.row_weights) * mask,
             instrumented=None if self.instrumented is None else cut(self.instrumented),
             offset=None if self.offset is None else cut(self.offset),
+            treated=None,
+            series=None if self.series is None else cut(self.series),
         )
 
     def only(self, cells: np.ndarray) -> "Dataset":

@@ -146,14 +146,19 @@ def from_formula(
     return replace(dataset, intercept=parsed.intercept, source=source, frame=frame.copy(deep=False))
 
 
-def _absorbing(data: Dataset, effects: absorbed.Absorbed) -> Dataset:
+def _absorbing(data: Dataset, effects: absorbed.Coded) -> Dataset:
     codes, rows = None, data.used_rows()
     if effects.names:
         codes = np.zeros((*data.mask.shape, len(effects.names)), np.int32)
         codes[rows.unit, rows.period] = effects.codes
+    series = None
+    if effects.series is not None:
+        series = np.ones((*data.mask.shape, len(effects.names)))
+        series[rows.unit, rows.period] = effects.series
     return replace(
         data,
         absorbed=codes,
+        series=series,
         absorbed_names=effects.names,
         absorbs_units=effects.units,
         absorbs_periods=effects.periods,

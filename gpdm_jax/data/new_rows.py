@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.data.absorbed import recoded
+from gpdm_jax.data.absorbed import recoded, standardised
 from gpdm_jax.data.dataset import Dataset, Source
 from gpdm_jax.data.formula import trust
-from gpdm_jax.data.formula.design import Design, complete, evaluate, levels_of
+from gpdm_jax.data.formula.design import Design, complete, evaluate, levels_of, slope_of
 from gpdm_jax.data.formula.expressions import Expression
 from gpdm_jax.data.formula.parsing import Effect, Side, columns_in, parse
 from gpdm_jax.data.formula.variables import Variables
@@ -23,8 +23,8 @@ class NewRows(NamedTuple):
     """Labels of n rows, their regressors (n, K) and outcome (n,); NaN where a row lacks them.
 
     ``absorbed`` (n, F) holds their codes in the fit's further effects, if it has any: −1 for a
-    level that is missing, or that the fit did not have. ``instruments`` (n, Q) come with an
-    outcome, if the table has their columns.
+    level that is missing, or that the fit did not have. ``series`` (n, F) are what those multiply.
+    ``instruments`` (n, Q) come with an outcome, if the table has their columns.
     """
 
     index: pd.Index
@@ -34,6 +34,7 @@ class NewRows(NamedTuple):
     y: np.ndarray
     absorbed: np.ndarray | None = None
     instruments: np.ndarray | None = None
+    series: np.ndarray | None = None
 
 
 def new_arrays(data: Dataset, x: Any, y: Any = None) -> NewRows:
@@ -55,7 +56,8 @@ def new_arrays(data: Dataset, x: Any, y: Any = None) -> NewRows:
     index = pd.MultiIndex.from_product([units, data.periods])
     unit, period = index.get_level_values(0), index.get_level_values(1)
     codes = None if codes is None else codes.reshape(y.size, -1)
-    return NewRows(index, unit, period, x.reshape(y.size, -1), y.ravel(), codes)
+    series = None if data.series is None else data.series.reshape(y.size, -1)
+    return NewRows(index, unit, period, x.reshape(y.size, -1), y.ravel(), codes, None, series)
 
 
 def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
@@ -113,7 +115,7 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
     def codes(effect: Effect, known: np.ndarray) -> np.ndarray:
         kept = data.used_rows()
         levels = levels_of(effect, fitted, sides.rows)[np.searchsorted(sides.rows, kept.position)]
-        now = variables(effect.factors)
+        now = variables(effect.inputs)
         rows = np.flatnonzero(complete(now, [effect]).iloc[: len(frame)].all(axis=1))
         found = np.full(len(frame), -1, np.int32)
         if len(rows):
@@ -121,13 +123,20 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
             found[rows] = recoded(levels, known[kept.unit, kept.period], new)
         return found
 
-    absorbed = None
+    def multiplied(effect: Effect) -> np.ndarray:
+        values = np.ones(len(frame))
+        if effect.slope is not None:
+            before, now = slope_of(effect, fitted, sides.rows), variables(effect.inputs)
+            rows = np.flatnonzero(complete(now, [effect]).iloc[: len(frame)].all(axis=1))
+            values[rows] = standardised(slope_of(effect, now, rows), before)
+        return values
+
+    absorbed = series = None
     if data.absorbed is not None:
         effects = [effect for effect in formula.effects if effect.name in data.absorbed_names]
+        series = None if data.series is None else np.column_stack([*map(multiplied, effects)])
         absorbed = np.column_stack([*map(codes, effects, np.moveaxis(data.absorbed, 2, 0))])
-    x = matrix(formula.regressors, sides.regressors)
-    if len(data.terms) > x.shape[1]:
-        x = np.column_stack([np.ones(len(x)), x])
+    x = _as_terms(data, sides.regressors, matrix(formula.regressors, sides.regressors))
     y = (
         matrix(formula.outcome, sides.outcome)[:, 0]
         if with_outcome
@@ -138,7 +147,13 @@ def new_table(data: Dataset, table: Any, with_outcome: bool) -> NewRows:
         needed = columns_in(*side.factors.values())
         if all(find_name(frame, name) is not None for name in needed):
             z = matrix(side, instrument_design(side, fitted, sides.rows))
-    return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y, absorbed, z)
+    return NewRows(frame.index, pd.Index(labels[0]), pd.Index(labels[1]), x, y, absorbed, z, series)
+
+
+def _as_terms(data: Dataset, design: Design, values: np.ndarray) -> np.ndarray:
+    """A design's columns as the fit has them: with its intercept, and without a reference level."""
+    values = values[:, [name in data.terms for name in design.names]]
+    return np.column_stack([np.ones((len(values), len(data.terms) - values.shape[1])), values])
 
 
 def _joined(now: pd.Series, past: pd.Series, history: np.ndarray) -> pd.Series:
@@ -160,12 +175,12 @@ def _joined(now: pd.Series, past: pd.Series, history: np.ndarray) -> pd.Series:
 
 def _check_unchanged(data: Dataset, again: Designs) -> None:
     """Refuse a formula that no longer gives what was fitted, as one with random draws does not."""
-    rows, K = data.used_rows(), len(again.regressors.names)
+    rows, x = data.used_rows(), _as_terms(data, again.regressors, again.regressors.values)
     places = pd.Index(again.rows).get_indexer(rows.position)
-    if len(data.terms) >= K and (places >= 0).all():
-        now = np.column_stack([again.outcome.values, again.regressors.values])[places]
+    if (places >= 0).all():
+        now = np.column_stack([again.outcome.values, x])[places]
         cells = rows.unit, rows.period
-        then = np.column_stack([data.y[cells], data.x[cells][:, len(data.terms) - K :]])
+        then = np.column_stack([data.y[cells], data.x[cells]])
         if (np.abs(now - then) <= 1e-8 * np.abs(then).max(0)).all():
             return
     raise InputError(

@@ -72,7 +72,7 @@ def bonhomme_manresa(
     time_effects: str | bool = "group",
     bias_correction: str | None = None,
     instruments: Array | None = None,
-    absorbed: Array | None = None,
+    absorbed: Array | tuple[Array, Array] | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
     min_group_size: Array | float | None = None,

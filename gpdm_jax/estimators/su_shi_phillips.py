@@ -71,7 +71,7 @@ def su_shi_phillips(
     bias_correction: str | None = None,
     instruments: Array | None = None,
     times: Array | None = None,
-    absorbed: Array | None = None,
+    absorbed: Array | tuple[Array, Array] | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
     min_group_size: Array | float | None = None,

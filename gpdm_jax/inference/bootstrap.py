@@ -34,11 +34,13 @@ class Replications(NamedTuple):
             and for a slope that a replication could not identify.
         groups: Shape (B, N). A unit that was not drawn is in the group that fits it best.
         status: Shape (B,): zero, or the `Status` bits for which the replication failed.
+        whole: If they are asked for, each replication's whole fit and its unit weights.
     """
 
     draws: dict[str, Array]
     groups: Array
     status: Array
+    whole: tuple[Fit, Array] | None = None
 
 
 class Bootstrap(NamedTuple):
@@ -92,7 +94,7 @@ def replication_search(search: Search, N: int, patience: int) -> Search:
     return dataclasses.replace(search, devices=None, min_group_size=least, **effort)
 
 
-def replication_of(refit: Fit, fit: Fit, weights: Array) -> Replications:
+def replication_of(refit: Fit, fit: Fit, weights: Array, whole: bool = False) -> Replications:
     """What the fit to one resampled panel contributes, under the labels of the original ``fit``."""
     refit = matched(refit, fit, weights)
     # A slope or a group that is lost takes nothing from the replication's other slopes.
@@ -101,7 +103,7 @@ def replication_of(refit: Fit, fit: Fit, weights: Array) -> Replications:
     draws = refit.draw()
     draws["beta"] = jnp.where(lost, jnp.nan, draws["beta"])
     draws = jax.tree.map(lambda values: jnp.where(status == 0, values, jnp.nan), draws)
-    return Replications(draws, refit.groups, status)
+    return Replications(draws, refit.groups, status, (refit, weights) if whole else None)
 
 
 def replicate(
@@ -113,6 +115,7 @@ def replicate(
     clusters: Array | None = None,
     balanced_over: int | None = None,
     devices: Any = None,
+    whole: bool = False,
 ) -> Replications:
     """Run the replications numbered ``indices``. Each depends on the key and its number alone.
 
@@ -122,7 +125,7 @@ def replicate(
     def one(index: Array) -> Replications:
         weights, own_key = resampled(panel, index, key, clusters, balanced_over)
         refit = estimator(reweighted(panel, weights), key=own_key)
-        return replication_of(refit, fit, weights)
+        return replication_of(refit, fit, weights, whole)
 
     rows, devices = jnp.atleast_2d(indices), resolve(devices)
     # Where each device has one replication it is not mapped, so that branches stay branches.

@@ -52,6 +52,7 @@ class Resampled(NamedTuple):
         balanced: Whether resampling was balanced.
         requested: How many replications were asked for.
         scale: What a slope's standard error is: "sd" or "quantile".
+        treated: With a treatment, the `treatment.totals` of each good replication.
     """
 
     draws: np.ndarray
@@ -62,6 +63,7 @@ class Resampled(NamedTuple):
     balanced: bool
     requested: int
     scale: str = "sd"
+    treated: np.ndarray | None = None
 
     @property
     def good(self) -> np.ndarray:

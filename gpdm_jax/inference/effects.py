@@ -213,7 +213,7 @@ def group_paths(record: Record) -> Paths:
     T, K = data.shape[1:]
     paths, basis, loadings = record.effects
     weights, clusters, t = record.weights * 1.0, across_units(record).clusters, np.arange(T)
-    further = np.where(data.mask, record.absorbed_at(data.absorbed), 0)
+    further = np.where(data.mask, record.absorbed_at(data), 0)
     one_path = record.time_effects is True or (bool(record.time_effects) and G == 1)
     x = data.x
     if record.unit_effects:

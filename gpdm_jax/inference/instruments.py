@@ -100,21 +100,19 @@ def overidentification(record: Record, x: np.ndarray, z: np.ndarray) -> Overiden
     return OveridentificationTest(statistic, df, float(scipy.special.chdtrc(df, statistic)))
 
 
-def fitted_regressors(
-    record: Record, z: np.ndarray, t: np.ndarray, absorbed: np.ndarray | None
-) -> np.ndarray:
+def fitted_regressors(record: Record, z: np.ndarray, t: np.ndarray, absorbed: Any) -> np.ndarray:
     """The pooled first stage's fitted values (n, S, K), up to any unit effects.
 
-    They are for instruments z (n, S, Q) in the periods t (S,), on the ``absorbed`` levels.
+    They are for instruments z (n, S, Q) in the periods t (S,), in the `Absorbed` cells.
     """
     data = record.data
 
-    def dummies(periods: np.ndarray, codes: np.ndarray | None) -> list[Dummies]:
+    def dummies(periods: np.ndarray, cells: Any) -> list[Dummies]:
         by_period = Dummies(periods[None] if record.time_effects else 0 * periods[None])
-        return [by_period, *absorbed_dummies(codes)]
+        return [by_period, *absorbed_dummies(cells)]
 
     own = [CONSTANT] if record.unit_effects else []
-    effects = Projection(record.weights, own, dummies(np.arange(data.shape[1]), data.absorbed))
+    effects = Projection(record.weights, own, dummies(np.arange(data.shape[1]), data))
     roots = np.sqrt(record.weights, dtype=float)
     net = effects.residuals(np.moveaxis(data.instruments, 2, 0)) * roots
     net = net.reshape(len(net), -1).T

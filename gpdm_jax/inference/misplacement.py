@@ -42,12 +42,14 @@ def misplaced_share(record: Record) -> Any:
     near = _within_reach(own, mask, fit.margin[units])
     if xp is np and not near.any():
         return 0.0
-    resid = record.residuals_by_group(data.y[units], data.x[units], np.arange(T), roots)
+    trends = [trend[units] for trend in record.unit_trends]
+    resid = record.residuals_by_group(data.y[units], data.x[units], np.arange(T), roots, trends)
     gaps = resid - xp.take_along_axis(resid, groups[:, None, None], 1)
     # Where a rival group is empty, or its fit says nothing, it is no rival.
     gaps = xp.where(xp.isnan(gaps) | (record.sizes == 0)[None, :, None], 0, gaps)
     cells = segment_sum(xp.where(placed, data.mask.sum(1, dtype=dtype), 0), fit.groups, record.G)
     parameters = fit.group_parameters + (fit.free & ~record.shared[None]).sum(1, dtype=dtype)
+    parameters = parameters - len(trends) * record.sizes  # A unit takes its own trend along.
     each = _chances(own, mask, (parameters / xp.maximum(cells, 1))[groups], gaps)
     share = divide(xp.sum(xp.where(near, weights[units] * each, 0)), weights[units].sum())
     return without_optimism(share)

@@ -5,7 +5,7 @@ works on JAX's, for the pure functions.
 """
 
 import enum
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,7 +17,13 @@ from gpdm_jax.core.fit import LinearFit
 from gpdm_jax.core.linalg import einsum, matmul
 from gpdm_jax.core.moments import Common, common_of
 from gpdm_jax.core.panel import cells_of
-from gpdm_jax.core.projection import Dummies, Projection, absorbed_dummies, period_dummies
+from gpdm_jax.core.projection import (
+    Dummies,
+    Projection,
+    absorbed_dummies,
+    is_nested,
+    period_dummies,
+)
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.clusters import Clusters, bartlett
 from gpdm_jax.inference.covariance import Covariance, Design, design_of
@@ -287,12 +293,16 @@ class Record:
         }
         return [build() for term, build in dummies.items() if term in self.terms]
 
-    def shared_dummies(self) -> list[Dummies]:
-        """Every direction in which the shared effects can move, with factors linearised."""
+    def shared_dummies(self, with_treated: bool = False) -> list[Dummies]:
+        """Every direction in which the shared effects can move, with factors linearised.
+
+        ``with_treated`` gives the treated cells their levels too.
+        """
+        absorbed = self.data.absorbed_with_treated() if with_treated else self.data
         T = self.data.shape[1]
         groups = self.fit.groups[:, None].astype(int)
         periods = np.arange(T)[None]
-        dummies = self.additive_dummies() + absorbed_dummies(self.data.absorbed)
+        dummies = self.additive_dummies() + absorbed_dummies(absorbed)
         if Term.GROUP_LOADINGS in self.terms:
             dummies += [Dummies(periods, loading[groups]) for loading in self.fit.loadings.T]
             dummies += [Dummies(groups, factor[None]) for factor in self.fit.factors.T]
@@ -306,20 +316,34 @@ class Record:
         g = self.fit.groups[unit]
         return at(paths, g, t) + np.sum(at(basis, g, t) * loadings[unit] * self.factor_columns, 1)
 
-    def absorbed_at(self, codes: np.ndarray | None) -> np.ndarray | float:
-        """The sum of the absorbed effects at (..., F) codes; NaN at a level that the fit lacks."""
-        levels = getattr(self.fit, "levels", None)
+    @cached_property
+    def unit_trends(self) -> list[np.ndarray]:
+        """The series (N, T) on which an absorbed effect gives each unit a slope of its own."""
+        if getattr(self.data, "series", None) is None:
+            return []
+        units, mask = np.arange(len(self.data.y))[:, None], self.data.mask
+        return [
+            series
+            for codes, series in absorbed_dummies(self.data)
+            if series.size > 1 and is_nested(codes, units, mask) and is_nested(units, codes, mask)
+        ]
+
+    def absorbed_at(self, cells: Any) -> np.ndarray | float:
+        """The sum of the further effects in some `Absorbed` cells; NaN at a level the fit lacks."""
+        levels, codes = getattr(self.fit, "levels", None), cells.absorbed
         if levels is None or codes is None:
             return 0.0
-        return np.where(codes < 0, np.nan, levels[np.arange(len(levels)), codes]).sum(-1)
+        effects = np.where(codes < 0, np.nan, levels[np.arange(len(levels)), codes])
+        return (effects if cells.series is None else effects * cells.series).sum(-1)
 
     def residuals_by_group(
-        self, y: np.ndarray, x: np.ndarray, t: np.ndarray, roots: np.ndarray
+        self, y: np.ndarray, x: np.ndarray, t: np.ndarray, roots: np.ndarray, trends: Sequence = ()
     ) -> np.ndarray:
         """Units' residuals (n, G, S) as members of each group, with their own effects fitted anew.
 
         y (n, S) and x (n, S, K) are in the periods t (S,). The residuals are times ``roots``
         (n, S), those of the cells' weights. A cell of which a group's fit says nothing is NaN.
+        ``trends`` are further series (n, S) on which each unit has a slope.
         """
         xp, g = namespace(y), np.arange(self.G)[:, None]
         if self.slopes.shape[1] == 1:
@@ -333,6 +357,7 @@ class Record:
         unknown = seen & (xp.isnan(resid) | xp.isnan(basis).any(3))
         known = seen & ~unknown
         series = list(xp.moveaxis(xp.where(xp.isnan(basis), 0, basis), 3, 0))
+        series += [trend[:, None] for trend in trends]
         own = Projection(xp.where(known, roots[:, None] ** 2, 0), series)
         return xp.where(unknown, np.nan, own.within(xp.where(known, resid, 0)) * roots[:, None])
 

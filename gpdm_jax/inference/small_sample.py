@@ -24,7 +24,7 @@ def charged_effects(record: Record, mask: np.ndarray) -> np.ndarray | None:
     def is_free(dummies: Dummies) -> bool:
         return any(is_nested(dummies.codes, codes, mask) for codes in ways)
 
-    absorbed = absorbed_dummies(record.data.absorbed)
+    absorbed = absorbed_dummies(record.data)
     if clusters.whole_units and clusters.codes is None and not absorbed:
         return None
     shared = record.shared_dummies()

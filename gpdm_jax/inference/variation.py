@@ -57,7 +57,7 @@ def rsquared(record: Record, within: bool) -> float:
             groups = record.fit.groups[:, None]
             path = at(record.effects.paths, groups, np.arange(data.shape[1]))
             shared = [Dummies(groups, np.nan_to_num(path))]
-        effects = Projection(weights, record.own_series, shared + absorbed_dummies(data.absorbed))
+        effects = Projection(weights, record.own_series, shared + absorbed_dummies(data))
         # The second pass removes what rounding leaves of a level far from zero.
         left = np.sum(weights * effects.residuals(effects.residuals(data.y)) ** 2)
         if left <= 1e-20 * squares:
@@ -88,7 +88,7 @@ def two_way(record: Record) -> TwoWay:
     """Two-way fixed effects on the record's rows and weights."""
     data, weights = record.data, record.weights
     N, T, _ = data.shape
-    periods, absorbed = period_dummies(T), absorbed_dummies(data.absorbed)
+    periods, absorbed = period_dummies(T), absorbed_dummies(data)
     effects = Projection(weights, [CONSTANT], [periods, *absorbed])
     roots = np.sqrt(weights, dtype=float)
 
@@ -116,7 +116,9 @@ def two_way(record: Record) -> TwoWay:
     resid = y[0] - np.tensordot(slopes, x, 1)
     shared = T - 1
     for dummies in absorbed:
-        if not is_nested(np.arange(N)[:, None], dummies.codes, data.mask):
+        if dummies.series.size > 1 or not is_nested(
+            np.arange(N)[:, None], dummies.codes, data.mask
+        ):
             shared += dummies.size - (
                 T if is_nested(dummies.codes, periods.codes, data.mask) else 1
             )

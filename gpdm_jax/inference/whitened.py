@@ -12,6 +12,7 @@ import scipy
 from gpdm_jax.core.arrays import namespace, segment_sum
 from gpdm_jax.core.implicit import unrolled
 from gpdm_jax.core.linalg import divide, einsum, matmul, root
+from gpdm_jax.core.projection import CONSTANT, Projection
 from gpdm_jax.inference.criteria import whitened_penalty
 from gpdm_jax.inference.record import Record
 
@@ -212,6 +213,9 @@ def whitened_criterion(record: Record, differences: bool = False) -> Any:
             namespace(data.y).nan_to_num(record.unit_series[..., record.factor_columns])
             * data.roots[..., None]
         )
+    if record.unit_trends:
+        own = Projection(record.weights, [CONSTANT, *record.unit_trends]).own[1:]
+        factors = np.stack([trend * data.roots for trend in own], 2)
     if record.unit_effects:
         size = size._replace(own=size.own - size.N)
     elif differences:

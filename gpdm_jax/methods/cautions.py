@@ -17,6 +17,7 @@ class Kind(enum.StrEnum):
     MISSING = "missing"
     OTHER = "other"
     EDGE = "edge"
+    ABSORBED = "absorbed"
     NO_GROUPS = "no_groups"
     BENCHMARK = "benchmark"
     ARTEFACT = "artefact"

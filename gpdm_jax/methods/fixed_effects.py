@@ -91,7 +91,7 @@ class BonhommeManresaMethod(Estimator[BonhommeManresaSettings]):
         if data.instruments is None:
             return estimate
         periods = np.arange(len(data.periods))
-        x = fitted_regressors(self.describe(estimate), data.instruments, periods, data.absorbed)
+        x = fitted_regressors(self.describe(estimate), data.instruments, periods, data)
         second_stage = replace(data, x=x * data.mask[..., None], instruments=None)
         known = settings | {"groups": estimate.fit.groups, "bias_correction": None}
         refit = fit_one(self, second_stage, known, estimate.options)

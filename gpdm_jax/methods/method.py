@@ -203,7 +203,7 @@ class Estimator(Generic[S]):
         """The function's arguments beside the panel and the key."""
         given = {name: settings[name] for name in self.defaults}
         if data.absorbed is not None:
-            given["absorbed"] = data.absorbed
+            given["absorbed"] = data.absorbed_argument
         if isinstance(settings, Settings):
             given |= settings.arguments()
             if "heterogeneous_beta" in given:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpdm_jax.core.fit import rows_by_label
 from gpdm_jax.core.panel import Panel
+from gpdm_jax.core.projection import Absorbed
 from gpdm_jax.core.search import Search
 from gpdm_jax.core.search.problem import UNPLACED
 from gpdm_jax.core.search.settings import USUAL_PATIENCE
@@ -60,6 +61,8 @@ class Padding(NamedTuple):
         """Values by unit, with the first unit's repeated for those that fill up."""
         if values is None or self.N is None:
             return values
+        if isinstance(values, Absorbed):
+            return Absorbed._make(map(self.units, values))
         return np.concatenate([values, np.repeat(values[:1], self.N - len(values), 0)])
 
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -145,6 +145,7 @@ class Given(TypedDict, total=False):
     n_periods: int | None
     instruments: Any
     weights: Any
+    treatment: Any
 
 
 class Inferring(TypedDict, total=False):

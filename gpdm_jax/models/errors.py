@@ -32,6 +32,11 @@ def errors_of(
     """The analytical errors that the arguments of ``fit`` stand for."""
     check_choice(f"cov_type for {method.name}:", cov_type, (*AUTOMATIC, *method.cov_types))
     codes, ways = (None, None) if clusters is None else _cluster_codes(data, clusters)
+    if data.treated is not None and (ways is not None or cov_type == "driscoll_kraay"):
+        raise InputError(
+            "A treatment's effect compares each unit's periods with each other, so its errors need"
+            " one column of clusters that hold whole units, such as the units or their regions."
+        )
     if ways is not None and cov_type not in ("auto", "clustered"):
         raise InputError(
             f'Clusters that divide units go with cov_type="clustered", not {cov_type!r}.'

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 from gpdm_jax.collection import collection_paused
 from gpdm_jax.core.search.floor import check_floor
 from gpdm_jax.data import inputs
-from gpdm_jax.data.checks import check_outcome
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice, suggestion
 from gpdm_jax.methods.cautions import warn
@@ -23,13 +22,15 @@ from gpdm_jax.models.selection import Candidates, candidates_of, choose
 from gpdm_jax.results import diagnosis
 from gpdm_jax.results.results import Results
 from gpdm_jax.results.storage import Stamp
+from gpdm_jax.results.treatment import cautions as treatment_cautions
 from gpdm_jax.results.vocabulary import before_fit
 from gpdm_jax.runtime.compiled import resident
 from gpdm_jax.runtime.progress import progress_bar
 
+OF_THE_MODEL = ("model", "weights", "treatment", "instruments", "n_periods")
 ELSEWHERE = (
     dict.fromkeys(("cov_type", "clusters", "bandwidth"), "fit()")
-    | dict.fromkeys(("model", "weights", "instruments", "n_periods"), "the model, not of fit()")
+    | dict.fromkeys(OF_THE_MODEL, "the model, not of fit()")
     | {"index": "from_formula()"}
 )
 
@@ -45,6 +46,8 @@ class Model:
         instruments: In the form of ``exog``, for a method that takes them.
         n_periods: For long data without an index: the rows of each unit, which stand together.
         weights: Positive weights: one for each unit, given as ``groups`` are, or one for each row.
+        treatment: What is 1 in treated cells and else 0: a column, its name or an (N, T) array. The
+            model is fitted to the other cells. See `Results.treatment_effects`.
         **settings: The method's own settings, and any of `Options`.
 
     After `fit`, the members of its `Results` are members of the model too.
@@ -61,7 +64,7 @@ class Model:
         defaults = vars(Options()) | METHODS[str(cls.default_method)].defaults
         defaults |= {name: p.default for name, p in own.items() if p.default is not p.empty}
         described = "The settings are the class's. " + inspect.cleandoc(cls.__doc__ or "")
-        data = {"weights": Any} | ({"model": str} if "model" in own else {})
+        data = {"weights": Any, "treatment": Any} | ({"model": str} if "model" in own else {})
         from_formula = spelt_out(
             vars(Model)["from_formula"].__func__, data | kinds, defaults, described
         )
@@ -78,12 +81,14 @@ class Model:
         instruments: Any = None,
         n_periods: int | None = None,
         weights: Any = None,
+        treatment: Any = None,
         **settings: Any,
     ) -> None:
         self._method = self._method_named(model or self.default_method)
         if not isinstance(dependent, Dataset):
             dependent = inputs.from_arrays(dependent, exog, instruments, n_periods)
         self._input, self._weights, self._given = dependent, weights, settings
+        self._treatment = treatment
         self._results: Results | None = None
         self._plan = self._planned(settings)
 
@@ -107,7 +112,8 @@ class Model:
             index: The names of the unit and period columns, unless they are its MultiIndex.
             n_periods: In place of an index: the rows of each unit, which stand together.
             instruments: Column names or formula terms, for a method that takes them.
-            **settings: As in the constructor. ``groups`` and ``weights`` may name a column.
+            **settings: As in the constructor. ``groups``, ``weights`` and ``treatment`` may name
+                a column.
         """
         with collection_paused():  # The first formula imports formulaic.
             dataset = inputs.from_formula(formula, data, index, n_periods, instruments)
@@ -141,7 +147,7 @@ class Model:
                     f"{method.name} searches for no groups, so it has no use for {name}=.{hint}"
                 )
             if name not in usable:
-                hint = suggestion(name, [*usable, "cov_type", "clusters", "weights"])
+                hint = suggestion(name, [*usable, "cov_type", "clusters", "weights", "treatment"])
                 raise InputError(f"{method.name} has no setting {name!r}. {hint}")
         own = {name: given.get(name, default) for name, default in method.defaults.items()}
         options = options_of({name: value for name, value in given.items() if name not in own})
@@ -149,11 +155,9 @@ class Model:
             raise InputError("Give G, the number of groups or a range of them, or known groups=.")
 
         settings = method.typed(own)
-        data = method.prepare(self._input, candidates_of(method, settings).largest)
-        check_outcome(data)
+        largest = candidates_of(method, settings).largest
+        data = specification.prepared(method, self._input, largest, self._weights, self._treatment)
         data = specification.with_note_on_time_effects(method, data, given)
-        if self._weights is not None:
-            data = specification.weighted(method, data, self._weights)
         candidates = candidates_of(method, method.typed(method.resolved(data, settings)))
         largest, N = candidates.largest, len(data.units)
         if (G := largest.get("G") or 1) > N:
@@ -201,6 +205,8 @@ class Model:
             estimate = _in_order(method, estimate) if estimate.known else estimate
             cov, findings = diagnosis.examined(method, estimate, errors)
             cautions += findings
+            if data.treated is not None:
+                cautions += treatment_cautions(replace(method.record(estimate), errors=errors))
             warn(cautions, 2)
             stamp = Stamp(type(self).__name__, time.time(), time.perf_counter() - start)
             parts = (method, estimate, errors, cov, selection, tuple(cautions), stamp)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpdm_jax.data import inputs
+from gpdm_jax.data import inputs, treatment
+from gpdm_jax.data.checks import check_outcome, without_references
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import GpdmWarning, InputError
 from gpdm_jax.methods.method import METHODS, Estimator
@@ -68,6 +69,35 @@ def with_note_on_time_effects(method: Estimator, data: Dataset, given: dict[str,
         "The model has time effects as well as those that the formula lists. To leave them out, set"
         " time_effects=False."
     )
+
+
+def prepared(
+    method: Estimator, whole: Dataset, settings: Any, weights: Any, treated: Any
+) -> Dataset:
+    """The data that the method fits, with any weights, and without the cells of any treatment."""
+    whole = without_references(whole, *method.absorbs(settings))
+    data, assignment = whole, None
+    if treated is not None:
+        method.capabilities.check(method.name, ["treatment"])
+        assignment = treatment.assignment_of(whole, treated)
+        data = treatment.untreated(whole, assignment)
+    data = method.prepare(data, settings)
+    check_outcome(data)
+    if assignment is None:
+        return data if weights is None else weighted(method, data, weights)
+    if weights is not None:
+        whole = weighted(method, whole, weights)
+        data = weighted(method, data, _on_fitted(whole, data))
+        data = replace(data, weights_name=whole.weights_name)
+    return treatment.with_treated(data, whole, assignment)
+
+
+def _on_fitted(whole: Dataset, data: Dataset) -> np.ndarray:
+    """The weights of the whole panel, on the units or cells that are fitted."""
+    units = whole.units.get_indexer(data.units)
+    if whole.row_weights is None:
+        return np.asarray(whole.weights)[units]
+    return whole.row_weights[np.ix_(units, whole.periods.get_indexer(data.periods))]
 
 
 def weighted(method: Estimator, data: Dataset, value: Any) -> Dataset:

@@ -18,6 +18,11 @@ from gpdm_jax.report.summary import Summary
 
 # Each figure's title, and what a reader must know of it.
 CAPTIONS = {
+    "event_study": (
+        "The effect by time since adoption",
+        "Each point is the treated units' mean outcome less its prediction. Those before adoption"
+        " come from a second fit that holds these periods out, and should be near zero.",
+    ),
     "paths": (
         "The groups' paths",
         "Each group's fitted outcome with its regressors held at its own means. The 95% bands take"

@@ -30,6 +30,11 @@ def _words(term: str, labels: Mapping[str, str]) -> str:
             return f"{_words(term[:k], labels)} × {_words(term[k + 1 :], labels)}"
     if found := re.fullmatch(rf"(?:C\(({NAME}).*\)|({NAME}))\[(?:T\.)?(.*)\]", term):
         return f"{_words(found[1] or found[2], labels)}: {found[3]}"
+    if found := re.fullmatch(rf"i\(({NAME})(?:, ({NAME}))?(?:,.*)?\)(?:\[(.*)\])?", term):
+        level = _words(found[1], labels) + f": {found[3]}" * bool(found[3])
+        return f"{_words(found[2], labels)} × {level}" if found[2] else level
+    if found := re.fullmatch(rf"C\(({NAME}), Treatment.*\)", term):
+        return _words(found[1], labels)
     if found := re.fullmatch(rf"I\(({NAME})\s*\*\*\s*([23])\)", term):
         return f"{_words(found[1], labels)} {'squared' if found[2] == '2' else 'cubed'}"
     single = rf"(?:\w+\()*{NAME}(?:,\s*-?\d+|\))*?"

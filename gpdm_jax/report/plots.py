@@ -158,6 +158,56 @@ def paths(table: pd.DataFrame, period: Any, label: str, ax: Any, names: Sequence
     return ax
 
 
+def steps(table: pd.DataFrame, level: float, ax: Any, names: Sequence[str], labels: Labels) -> Any:
+    """Each term's slopes over its levels, with an open point at a reference level."""
+    terms = table.groupby("term", sort=False)
+    panels = style.axes(ax, terms.ngroups)
+    for panel, (term, rows) in zip(panels, terms, strict=True):
+        panel.axhline(0, color="#999999", linewidth=0.8, zorder=0)
+        rows = rows.assign(position=style.positions(panel, rows["time"]))
+        is_reference = rows["std_error"].isna() & (rows["estimate"] == 0)
+        groups = rows[~is_reference].groupby("group", dropna=False)
+        places = np.unique(rows["position"])
+        step = np.diff(places).min() if len(places) > 1 else places[0] - places[0]
+        for k, (group, own) in enumerate(groups):
+            x = own["position"] + step * 0.5 * ((k + 0.5) / groups.ngroups - 0.5)
+            panel.vlines(x, own["conf_low"], own["conf_high"], style.colour(group), linewidth=1.4)
+            look = style.look(group, names) | ({"label": "Estimate"} if groups.ngroups < 2 else {})
+            panel.plot(x, own["estimate"], linestyle="", markersize=5, **look)
+        if len(bases := np.unique(rows["position"][is_reference])):
+            look = {"color": style.INK, "markerfacecolor": "white", "label": "Reference"}
+            panel.plot(bases, np.zeros(len(bases)), "o", markersize=5, **look)
+        _keep_in_view(panel, rows, rows["position"], including=0)
+        panel.set_title(plot_text(readable(term, labels)), fontsize="medium")
+        panel.set_xlabel(plot_text(rows["variable"].iloc[0]))
+    panels[0].set_ylabel(f"Slope, with {100 * level:g}% interval")
+    style.shared_legend(panels)
+    return panels[0] if len(panels) == 1 else panels
+
+
+def event_study(table: pd.DataFrame, level: float, period: str, label: str, ax: Any) -> Any:
+    """Effects by time since adoption, with their intervals and the band that holds for all."""
+    ax = style.axes(ax)[0]
+    ax.axhline(0, color="#999999", linewidth=0.8, zorder=0)
+    ax.axvline(-0.5, color="#999999", linewidth=0.8, linestyle=":", zorder=0)
+    x, percent = style.positions(ax, table["event"]), f"{100 * level:g}%"
+    band = {"color": "#E4E4E4", "zorder": -1, "label": f"{percent} band for\nall periods at once"}
+    ax.bar(x, table["band_high"] - table["band_low"], 0.5, table["band_low"], **band)
+    ax.use_sticky_edges = False
+    parts = {"Held out before\nadoption": x < 0, "Treated": x >= 0}
+    for (name, inside), colour in zip(parts.items(), (style.INK, style.COLOURS[0]), strict=True):
+        if inside.any():
+            rows = table[inside]
+            ax.vlines(x[inside], rows["conf_low"], rows["conf_high"], colour, linewidth=1.4)
+            ax.plot(x[inside], rows["estimate"], "o", color=colour, markersize=5, label=name)
+    ax.autoscale_view()
+    _keep_in_view(ax, table.assign(group=None), table["event"], including=0)
+    ax.set_xlabel(plot_text(f"Time since adoption ({period})"))
+    ax.set_ylabel(textwrap.fill(plot_text(f"{label}: effect, with {percent} interval"), 48))
+    style.legend(ax)
+    return ax
+
+
 def selection(
     table: pd.DataFrame, criterion: Any, settings: Collection[str], ax: Any = None
 ) -> Any:

@@ -51,6 +51,7 @@ class Summary:
     notes: Sequence[str]
     headings: Sequence[str]
     journal: Callable[..., Table]
+    treatment: str | None = None  # The term of the row that is a treatment's effect.
 
     def _slopes(self) -> tuple[list[str], list[tuple[str, list[list[str]]]], list[str]]:
         """The column heads, the rows under each heading, and notes on the rows left out."""
@@ -65,6 +66,8 @@ class Summary:
         blocks: dict[str, list[list[str]]] = {}
         for row in table.to_dict("records"):
             heading = "Common slopes" if pd.isna(row["group"]) else self.headings[row["group"]]
+            if row["term"] == self.treatment and not blocks:
+                heading = "Average effect on the treated"
             blocks.setdefault(str(row.get("unit", heading)), []).append(
                 [
                     str(row["term"]),

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.data.formula.levels import steps_of
 from gpdm_jax.exceptions import InputError, listing, suggestion
 from gpdm_jax.methods.estimate import Layout
 
@@ -31,6 +33,30 @@ class Parsed(NamedTuple):
     function: Callable[[Any], Any]
     labels: list[str]
     across_groups: bool
+
+
+def is_equation(text: str) -> bool:
+    """Whether the text has an equals sign outside its brackets."""
+    outside = (
+        text.count("(", 0, k) == text.count(")", 0, k) for k, c in enumerate(text) if c == "="
+    )
+    return any(outside)
+
+
+def with_all_columns(text: str, data: Dataset) -> list[str]:
+    """An equation about a term with several columns, such as ``C(x)``, as one for each column.
+
+    An ``i()`` term also goes by the name of its variable. Any other text stays as it is.
+    """
+    left, equals, value = text.rpartition("=")
+    for name, rest in ((text, ""), (left, equals + value)):
+        given = "".join(name.split())
+        for term, columns in data.columns_of_terms().items():
+            steps = steps_of(term, columns)
+            names = ("".join(term.split()), steps and steps.variable)
+            if given in names and name.strip() not in data.terms:
+                return [f"{column} {rest}".strip() for column in columns]
+    return [text]
 
 
 def parse(texts: str | Sequence[str], layout: Layout, names: Sequence[str], equal: bool) -> Parsed:

@@ -1,11 +1,14 @@
 """From a fit's tables to its plots. matplotlib is imported when one is asked for."""
 
+import contextlib
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.data.formula.levels import Steps, steps_of
 from gpdm_jax.methods.description import Description
 from gpdm_jax.report.names import readable
 from gpdm_jax.results import notes, rivals
@@ -33,6 +36,48 @@ def over_time(record: Description, table: pd.DataFrame, label: str, ax: Any, lab
     """The groups' paths in a table of one row for each group and period."""
     period = readable(record.data.periods.name or "time", labels)
     return plots().paths(table, period, label, ax, legend(record))
+
+
+def steps(
+    record: Description, slopes: pd.DataFrame, terms: Any, labels: Labels
+) -> pd.DataFrame | None:
+    """The rows of the terms that have a slope for each period, with zeros for their references.
+
+    The column "time" has the period. None if there are no such terms, or ``terms`` names others.
+    """
+    wanted = None if terms is None else {"".join(str(t).split()) for t in np.atleast_1d(terms)}
+    parts, matched = [], set()
+    for term, columns in record.data.columns_of_terms().items():
+        found = steps_of(term, columns)
+        if found is None or {"time", "quantile", "unit"} & set(slopes):
+            continue
+        names, times = {"".join(term.split()), found.variable}, _as_times(found)
+        asked = names & wanted if wanted else term.startswith("i(") or ":" in term
+        if times is None or not asked:
+            continue
+        matched |= names
+        rows = slopes[slopes["term"].isin(columns)]
+        rows = rows.assign(time=rows["term"].map(dict(zip(columns, times, strict=False))))
+        # A reference far from the other levels is a code, as for the units that are never treated.
+        own = times[: len(columns)]
+        reach = (own.max() - own.min()) / 2 if len(columns) > 1 else abs(times - own[0]).max()
+        near = [
+            t for t in times[len(columns) :] if own.min() - 2 * reach <= t <= own.max() + 2 * reach
+        ]
+        near = [t for t in near if t not in own]
+        zeros = rows[["group"]].drop_duplicates().merge(pd.DataFrame({"time": near}), "cross")
+        rows = pd.concat([rows, zeros.assign(estimate=0.0)] if near else [rows], ignore_index=True)
+        parts.append(rows.assign(term=term, variable=readable(found.variable, labels)))
+    return pd.concat(parts, ignore_index=True) if parts and (wanted or set()) <= matched else None
+
+
+def _as_times(found: Steps) -> pd.Index | None:
+    """The levels and then the references as numbers or dates; None if they are neither."""
+    names = pd.Index([*found.levels, *found.references])
+    for converted in (pd.to_numeric, partial(pd.to_datetime, format="ISO8601")):
+        with contextlib.suppress(ValueError):
+            return converted(names)
+    return None
 
 
 def by_G(

@@ -72,8 +72,9 @@ def current(
 
 
 def is_doubtful(record: Description, misplaced: float) -> bool:
-    """Whether there are slopes whose intervals fall short if they take the groups as known."""
-    return bool(record.fit.beta.size) and misplaced >= DOUBTFUL
+    """Whether there are estimates whose intervals fall short if they take the groups as known."""
+    has_estimates = bool(record.fit.beta.size) or record.data.treated is not None
+    return has_estimates and misplaced >= DOUBTFUL
 
 
 def _outlying(record: Description) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.core.projection import Absorbed
 from gpdm_jax.data.frames import as_pandas, column_named, find_name
 from gpdm_jax.data.grid import grid_of
 from gpdm_jax.data.inputs import numbers
@@ -44,10 +45,10 @@ def predict(record: Description, new: Any) -> pd.Series | pd.DataFrame:
     data = record.data
     if new is None:
         index, _, unit, t = data.used_rows()
-        x, codes = data.x[unit, t], None if data.absorbed is None else data.absorbed[unit, t]
+        x, cells = data.x[unit, t], data.absorbed_in(unit, t)
     else:
         rows = new_table(data, new, False) if _is_table(new) else new_arrays(data, new)
-        index, x, codes = rows.index, rows.x, rows.absorbed
+        index, x, cells = rows.index, rows.x, Absorbed(rows.absorbed, rows.series)
         unit, t = _positions(data.units, rows.unit), _positions(data.periods, rows.period)
         if (unknown := _positions(data.all_units, rows.unit) < 0).any():
             raise InputError(
@@ -60,8 +61,8 @@ def predict(record: Description, new: Any) -> pd.Series | pd.DataFrame:
         offset = np.where(data.mask[unit, t], data.offset[unit, t], np.nan)
     values = record.predict(x, unit, t, offset)
     table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
-    left_out, absorbed = unit < 0, record.absorbed_at(codes)
-    if codes is not None:
+    left_out, absorbed = unit < 0, record.absorbed_at(cells)
+    if cells.absorbed is not None:
         table["predicted"] += absorbed
     new_level = np.broadcast_to(np.isnan(absorbed), len(x)) & ~left_out
     incomplete = ~(np.isfinite(x).all(1) & np.isfinite(offset)) & ~left_out
@@ -147,7 +148,7 @@ def assign(
     grid = grid_of(rows.unit.to_series(), rows.period.to_series())
     units, periods, times, unit, period = grid
     weights, offset = _row_weights(record, rows, new), _offset(record, new)
-    y = rows.y - costing.absorbed_at(rows.absorbed)
+    y = rows.y - costing.absorbed_at(rows)
     complete = np.isfinite(y + weights + offset + rows.x.sum(1)) & grid.placed
     if z is not None and two_stages:
         complete &= np.isfinite(z).all(1)
@@ -161,7 +162,8 @@ def assign(
     placed = NewUnits(on_grid(y, np.nan), on_grid(rows.x), t, on_grid(weights), on_grid(offset))
     if two_stages:
         codes = None if rows.absorbed is None else on_grid(rows.absorbed, 0)
-        placed = placed._replace(x=fitted_regressors(record, on_grid(z), t, codes))
+        cells = Absorbed(codes, None if rows.series is None else on_grid(rows.series))
+        placed = placed._replace(x=fitted_regressors(record, on_grid(z), t, cells))
     elif z is not None and record.differenced:
         follows = seen[:, 1:] & seen[:, :-1] & (np.diff(times) < 1.5)
         later = on_grid(z)[:, 1:]

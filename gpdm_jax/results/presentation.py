@@ -12,6 +12,7 @@ import pandas as pd
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference import variation
 from gpdm_jax.inference.criteria import information_criteria
+from gpdm_jax.inference.treatment import BY
 from gpdm_jax.methods.description import Description
 from gpdm_jax.report.summary import number
 from gpdm_jax.results import publishing
@@ -50,6 +51,9 @@ def facts(
     data, fit, estimate = record.data, record.fit, record.estimate
     N, T, K = data.shape
     lines: dict[str, Any] = {"Outcome": data.outcome, "Observations": f"{data.nobs:,}"}
+    if data.treated is not None:
+        lines["Observations"] += " untreated"
+        lines["Treated observations"] = f"{len(data.treated.y):,}"
     lines["Units"] = f"{N:,} (weighted)" if record.is_weighted else f"{N:,}"
     lines["Periods"] = f"{T:,}" if data.mask.all() else f"{T:,} (unbalanced)"
     if record.grouped:
@@ -100,6 +104,11 @@ def report(result: Any, folder: Path, stars: bool, labels: publishing.Labels) ->
     publishing.check_labels([record], labels)
     small = record.data.mask.size <= REPORTED_CELLS
     tables = {"coefficients": result.tidy(), "selection": result.selection}
+    if record.data.treated is not None:
+        tables["treatment_effect"] = _offered(result.treatment_effects)
+        for by in BY:
+            tables[f"effects_by_{by}"] = _offered(partial(result.treatment_effects, by))
+        tables["event_study"] = _offered(result.event_study)
     if record.grouped:
         groupings = [getattr(result, name) for name in record.fit.labelled]
         by_unit = pd.concat(groupings, axis=1).astype("Int64")
@@ -114,15 +123,18 @@ def report(result: Any, folder: Path, stars: bool, labels: publishing.Labels) ->
         if publishing.given_names(record) and tables.get(name) is not None:
             numbers = tables[name].loc[:, ["group"]].iloc[:, -1]
             tables[name]["group_name"] = numbers.map(dict(enumerate(record.group_names)))
-    labelled = ("paths", "slopes", "by_G", "means") if small else ("paths", "slopes", "means")
+    labelled: tuple[str, ...] = (
+        ("paths", "slopes", "by_G", "means") if small else ("paths", "slopes", "means")
+    )
+    labelled = ("event_study",) * (record.data.treated is not None) + labelled
     figures = {name: partial(getattr(result, f"plot_{name}"), labels=labels) for name in labelled}
     figures |= {n: getattr(result, f"plot_{n}") for n in ("selection", "lambda_path", "membership")}
     is_two_way = record.G == 1 and publishing.effects_text(record) == "time, unit"
     journal = _offered(partial(result.table, stars, labels, two_way=not is_two_way))
-    tests = []
+    tests = [_offered(result.test_pretrends)]
     if small:
         homogeneity = partial(result.test_homogeneity, None, not variation.outcome_lags(record))
-        tests = [_offered(homogeneity), _offered(result.test_cross_dependence)]
+        tests += [_offered(homogeneity), _offered(result.test_cross_dependence)]
     verdicts = [str(test) for test in tests if test is not None]
     journal = journal or result.table(stars, labels)
     return write_report(folder, result.summary(), journal, verdicts, tables, dict(figures))

@@ -13,7 +13,7 @@ from gpdm_jax.methods.description import Description
 from gpdm_jax.report.journal import MISSING, STARS, STARS_NOTE, Cell, Row, Table, decimals, figure
 from gpdm_jax.report.names import readable
 from gpdm_jax.report.summary import few_periods, label_text
-from gpdm_jax.results import tables
+from gpdm_jax.results import tables, treatment
 
 # For each cov_type, its name in a table's row and its description in the note.
 ERRORS = {
@@ -75,7 +75,9 @@ def effects_of(record: Description, labels: Labels = None) -> list[str]:
     unit, period = _index_words(record, labels)
     words = {"unit": unit, "time": period, "group-time": f"group × {period}", "group": "group"}
     rows = [f"{words[name]} effects" if name in words else name for name in record.effect_names]
-    rows += [f"{name.replace('^', ' × ')} effects" for name in record.data.absorbed_names]
+    for name in record.data.absorbed_names:
+        effect, _, slope = name.replace("^", " × ").removesuffix("]").partition("[")
+        rows.append(f"{effect} slopes on {slope}" if slope else f"{effect} effects")
     return [row[0].upper() + row[1:] for row in rows]
 
 
@@ -131,7 +133,7 @@ def _block(record: Description, start: int) -> _Block:
         remarks.append("Slopes are shown in the first, middle and last period.")
     groups = []
     if record.grouped and record.G > 1:
-        if slopes["group"].notna().any() or slopes.empty:
+        if slopes["group"].notna().any() or (slopes.empty and record.data.treated is None):
             groups = sorted(np.argsort(-sizes, kind="stable")[:MOST_GROUPS].tolist())
             slopes = slopes[slopes["group"].isna() | slopes["group"].isin(groups)]
             if record.G > MOST_GROUPS:
@@ -146,6 +148,12 @@ def _block(record: Description, start: int) -> _Block:
                 f"The data place {count:,} of the {len(record.data.units):,} units in no one group."
             )
     data = record.data
+    if data.treated is not None:
+        slopes = treatment.with_effect(record, slopes)
+        remarks.append(
+            "The first row is the average effect on the treated: their outcome less its prediction"
+            " from the model and from their own past. The model is fitted to untreated rows alone."
+        )
     if record.is_weighted:
         remarks.append("Observations are weighted.")
     if data.instrument_terms:
@@ -182,11 +190,12 @@ def _foot(fits: Sequence[Description], blocks: Sequence[_Block], labels: Labels)
     for record, block in zip(fits, blocks, strict=True):
         cells = record.data.mask.sum(1) * ~record.unclassified
         counts = (record.sizes, np.bincount(record.fit.groups, cells, record.G))
-        for name, each, total in zip(
-            rows, counts, (len(record.data.units), record.data.nobs), strict=True
-        ):
+        totals = (len(record.data.units), record.data.nobs)
+        for name, each, total in zip(("Units", "Observations"), counts, totals, strict=True):
             own = [block.cell(f"{int(each[g]):,}", g) for g in block.groups]
             rows[name] += own or [block.cell(f"{total:,}")]
+        if (treated := record.data.treated) is not None:
+            rows.setdefault("Treated observations", []).append(block.cell(f"{len(treated.y):,}"))
     if any(r.grouped and len(b.groups) < r.G > 1 for r, b in zip(fits, blocks, strict=True)):
         texts = (str(record.G) * record.grouped for record in fits)
         rows["Groups"] = [block.cell(text) for block, text in zip(blocks, texts, strict=True)]
@@ -211,6 +220,7 @@ def check_labels(fits: Sequence[Description], labels: Any) -> None:
         raise InputError('labels must map names to text, such as {"law": "Castle law"}.')
     names = [n for r in fits for n in (r.data.outcome, *r.data.terms)]
     names += [str(i.name) for r in fits for i in (r.data.units, r.data.periods)]
+    names += [r.data.treated.name for r in fits if r.data.treated is not None]
     for key in labels or ():
         if not any(str(key) in name for name in names):
             raise InputError(f"labels names {key!r}, which no fit has. {suggestion(key, names)}")

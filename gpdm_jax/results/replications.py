@@ -91,6 +91,7 @@ def builder(
         return lambda _: _in_turn(method, padding._replace(uniform=True), arguments, sampling, fit)
     static, traced = split(padding.arguments(arguments))
     fixed = sampling | {"fit": fit, "devices": machine.devices}
+    fixed["whole"] = estimate.data.treated is not None
     return lambda indices: compiled(
         _batch, method.estimator, static, traced, indices=indices, **fixed
     )
@@ -114,7 +115,8 @@ def _in_turn(
     draw = compiled(resampled, index=np.int32(0), **sampling).uploaded()
     refit = program_of(method, padding, arguments, 0).uploaded()
     weights = refit.traced["0"].unit_weights
-    match = compiled(replication_of, refit=refit.result_types(), fit=fit, weights=weights)
+    types, whole = refit.result_types(), padding.data.treated is not None
+    match = compiled(replication_of, refit=types, fit=fit, weights=weights, whole=whole)
     match = match._replace(traced={"fit": fit}).uploaded()
     return _InTurn(draw, refit, match, refit.traced["0"])
 

@@ -2,18 +2,23 @@
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from gpdm_jax.core.fit import Status
 from gpdm_jax.exceptions import InputError
+from gpdm_jax.inference import treatment
 from gpdm_jax.inference.bootstrap import Replications
 from gpdm_jax.inference.draws import Resampled, deviations_from, power_sums
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Estimator
+from gpdm_jax.methods.padding import Padding
 from gpdm_jax.results import replications
 from gpdm_jax.results.diagnosis import slope_name
 from gpdm_jax.runtime import batches
@@ -96,12 +101,28 @@ def resample(
             plan = batches.plan(build, n_boot, machine, memory, chunk_size, work > LONG)
             with contextlib.closing(batches.in_batches(plan, n_boot)) as chunks:
                 for runs, count in chunks:
-                    tally.add(runs, count)
+                    tally.add(runs, count, _treated_totals(method, estimate, padding, runs, count))
                     bar.update(count)
     except KeyboardInterrupt:
         if tally.state.done < 2:
             raise
     return tally.result(clusters, balanced, n_boot)
+
+
+def _treated_totals(
+    method: Estimator, estimate: Estimate, padding: Padding, runs: Replications, count: int
+) -> list[np.ndarray]:
+    """The `treatment.totals` of the good replications among the first ``count``."""
+    if runs.whole is None:
+        return []
+    whole, totals = jax.tree.map(np.asarray, runs.whole), []
+    for b in np.flatnonzero(np.asarray(runs.status)[:count] == 0):
+        fit, counts = jax.tree.map(itemgetter(b), whole)
+        refit = replace(estimate, fit=padding.cut(fit))
+        record = method.describe(replace(refit, fit=method.trimmed(refit)))
+        counts = counts[: len(estimate.data.units)].astype(float)
+        totals.append(treatment.totals(record, counts, estimate.G))
+    return totals
 
 
 class _State(NamedTuple):
@@ -117,10 +138,11 @@ class _Tally:
     def __init__(self, N: int, G: int, by_group: Sequence[str]) -> None:
         self.by_group = by_group
         self.draws: list[tuple[np.ndarray, np.ndarray]] = []
+        self.treated: list[list[np.ndarray]] = []
         self.centres: dict[str, np.ndarray] = {}
         self.state = _State(0, 0, np.zeros((N, G)), {})
 
-    def add(self, runs: Replications, count: int) -> None:
+    def add(self, runs: Replications, count: int, treated: list[np.ndarray]) -> None:
         status, state, (N, G) = np.array(runs.status[:count]), self.state, self.state.hits.shape
         # The program may have room for more units and groups.
         draws = {
@@ -128,6 +150,7 @@ class _Tally:
             for name, values in runs.draws.items()
         }
         self.draws.append((draws.pop("beta"), status))
+        self.treated.append(treated)
         groups = np.asarray(runs.groups[:count, :N])[status == 0]
         hits = state.hits + (groups[..., None] == np.arange(G)).sum(0)
         moments = {}
@@ -148,4 +171,6 @@ class _Tally:
         errors = {name: deviations_from(sums) for name, sums in self.state.moments.items()}
         draws.flags.writeable = False
         membership = self.state.hits / good
-        return Resampled(draws, status, membership, errors, clusters, balanced, requested)
+        boot = Resampled(draws, status, membership, errors, clusters, balanced, requested)
+        treated = [totals for chunk in self.treated[: self.state.chunks] for totals in chunk]
+        return boot._replace(treated=np.stack(treated)) if treated else boot

@@ -44,6 +44,7 @@ from gpdm_jax.results import (
     specification_tests,
     storage,
     tables,
+    treatment,
     vocabulary,
 )
 from gpdm_jax.results.publishing import Labels
@@ -528,13 +529,73 @@ class Results:
         """How many bootstrap replications failed. They enter no error or interval."""
         return int(np.count_nonzero(self._boot.status)) if self._boot else 0
 
+    # A treatment.
+
+    def treatment_effects(
+        self, by: Any = None, adjust: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The average effect on the treated, in the columns of `tidy`.
+
+        ``band_low`` and ``band_high`` hold for all rows at once. ``units`` and ``cells`` count the
+        treated behind each row. A row with one treated unit or cluster has no standard error.
+
+        Args:
+            by: "event" for each time since adoption, from 0; "cohort" for each period of adoption;
+                "period"; "group"; or a list of them.
+            adjust: Whether a unit's own recent residuals improve its prediction. False with one
+                group is the imputation estimator of Borusyak, Jaravel and Spiess (2024).
+            level: The confidence level.
+        """
+        means = treatment.means(self._record, by, flag("adjust", adjust))
+        return treatment.table(self._record, [means], level)
+
+    def _before_adoption(self, periods: int | None, adjust: bool) -> treatment.Means:
+        """The placebo effects in periods that a second fit holds out, with errors like this one's."""
+        periods = None if periods is None else whole("periods", periods)
+        known = vars(self).setdefault("_placebos", {})
+        if periods not in known:
+            estimate = treatment.placebo_fit(self._method, self._record, periods)
+            known[periods] = replace(self, _estimate=estimate, _boot=None, _tried=None)
+            if (boot := self._boot) is not None:
+                drawn = {"clusters": boot.clusters, "scale": boot.scale, "patience": 0}
+                known[periods] = known[periods].bootstrap(len(boot.status), **drawn)
+        return treatment.means(known[periods]._record, "event", flag("adjust", adjust))
+
+    def test_pretrends(
+        self, periods: int | None = None, adjust: bool = True
+    ) -> hypotheses.WaldTest:
+        """Test that the treated units were on their predicted path just before adoption.
+
+        The model is fitted again without those periods, and their gaps should be zero.
+
+        Args:
+            periods: How many to hold out; by default three, if most treated units can spare them.
+            adjust: As in `treatment_effects`.
+        """
+        return treatment.pretrend_test(self._before_adoption(periods, adjust))
+
+    def event_study(
+        self, periods: int | None = None, adjust: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
+        """`treatment_effects` by "event", after the held-out periods of `test_pretrends`.
+
+        Where no period can be held out, or with ``periods=0``, it starts at adoption.
+        """
+        parts = [treatment.means(self._record, "event", flag("adjust", adjust))]
+        if periods or (periods is None and treatment.spare_periods(self._method, self._record)):
+            parts.insert(0, self._before_adoption(periods, adjust))
+        return treatment.table(self._record, parts, level)
+
     # Tests, and other fits.
 
     def _parsed(self, given: Any, equal: bool) -> expressions.Parsed | None:
         texts = list(given) if isinstance(given, list | tuple) else [given]
         if not (texts and all(isinstance(text, str) for text in texts)):
             return None
-        return expressions.parse(texts, self._record.layout, self.group_names, equal)
+        data = self._estimate.data
+        each = [part for text in texts for part in expressions.with_all_columns(text, data)]
+        parsed = expressions.parse(each, self._record.layout, self.group_names, equal)
+        return parsed._replace(labels=texts) if equal and each != texts else parsed
 
     def delta_method(
         self, function: Function, level: float = 0.95, interval: str = "normal"
@@ -564,7 +625,8 @@ class Results:
 
         Args:
             function: Equations such as ``"law[0] = law[1]"``, in a list or between commas, written
-                as in `delta_method`. Or a ``jax.numpy`` function of the (G, K) slopes.
+                as in `delta_method`. A term such as ``i(year, treated, ref=2005)`` stands for all
+                of its columns. Or a ``jax.numpy`` function of the (G, K) slopes.
             value: What a function, or an expression without "=", equals under the hypothesis.
 
         Examples:
@@ -576,7 +638,9 @@ class Results:
         test = hypotheses.wald(self._record, given, value)
         if parsed is None:
             return test
-        said = (text if "=" in text else f"{text} = {value}" for text in parsed.labels)
+        said = (
+            text if expressions.is_equation(text) else f"{text} = {value}" for text in parsed.labels
+        )
         biased = parsed.across_groups and self._method.grouped and not self._estimate.known
         remark = (
             "The groups were chosen to differ, so this rejects too often: see test_equal_slopes."
@@ -678,6 +742,7 @@ class Results:
     @cached_property
     def _remarks(self) -> list[Caution]:
         remarks = notes.remarks(self._record, self._grouping, self._selection, self._first_stage)
+        remarks += treatment.on_absorbing_regressors(self._record)
         return remarks + notes.on_search(self._record) if self._method.confirms else remarks
 
     @property
@@ -704,8 +769,10 @@ class Results:
         clear = self._automatic and not self._doubtful
         facts = presentation.facts(record, self._first_stage, self.misplaced, chosen, clear)
         members, headings = presentation.members(record, chosen)
-        slopes = (self.tidy(confidence_level), confidence_level)
-        return Summary(record.title, facts, *slopes, members, self.notes, headings, self.table)
+        rows = treatment.with_effect(record, self.tidy(confidence_level), confidence_level)
+        parts = (facts, rows, confidence_level, members, self.notes, headings, self.table)
+        treated = record.data.treated
+        return Summary(record.title, *parts, None if treated is None else treated.name)
 
     def table(
         self,
@@ -750,7 +817,7 @@ class Results:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.tidy()
+        table = treatment.with_effect(self._record, self.tidy())
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
         names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
         labels = tables.flat_labels(table, publishing.given_names(self._record))
@@ -778,14 +845,42 @@ class Results:
     # Figures.
 
     def plot(self, ax: Any = None, level: float = 0.95) -> Any:
-        """The slopes if there are regressors, and else the groups' paths."""
+        """A treatment's event study; or the slopes if there are any; or else the groups' paths."""
+        if self._estimate.data.treated is not None:
+            return self.plot_event_study(ax, level)
         return self.plot_slopes(ax, level) if len(self.tidy()) else self.plot_paths(ax, level)
+
+    def plot_event_study(
+        self,
+        ax: Any = None,
+        level: float = 0.95,
+        periods: int | None = None,
+        adjust: bool = True,
+        labels: Labels = None,
+    ) -> Any:
+        """The effects by time since adoption, as in `event_study`.
+
+        Without a treatment it shows the slopes of any term such as ``i(event, ref=-1)``.
+        """
+        untreated = self._estimate.data.treated is None
+        if untreated and figures.steps(self._record, self.tidy(), None, labels) is not None:
+            return self.plot_slopes(ax, level, labels=labels)
+        table, data = self.event_study(periods, adjust, level), self._estimate.data
+        period = readable(data.periods.name or "time", labels).lower()
+        return figures.plots().event_study(table, level, period, readable(data.outcome, labels), ax)
 
     def plot_slopes(
         self, ax: Any = None, level: float = 0.95, terms: Any = None, labels: Labels = None
     ) -> Any:
-        """Slopes with intervals. Those that vary by time or quantile get axes for each term."""
+        """Slopes with intervals. Those that vary by time or quantile get axes for each term.
+
+        So do terms such as ``i(year, treated, ref=2005)``. If there are any, the other regressors
+        are shown only when ``terms`` names them.
+        """
         legend = figures.legend(self._record)
+        steps = figures.steps(self._record, self.tidy(level), terms, labels)
+        if steps is not None:
+            return figures.plots().steps(steps, level, ax, legend, labels)
         return figures.plots().slopes(self.tidy(level), level, ax, terms, legend, labels)
 
     def plot_paths(self, ax: Any = None, level: float = 0.95, labels: Labels = None) -> Any:

@@ -85,13 +85,15 @@ def two_way_fit(record: Description) -> tuple[Estimator, Estimate, Errors]:
     record.check_linear("A comparison with two-way fixed effects")
     data, method = record.data, METHODS["bonhomme_manresa"]
     regressors, instruments = variation.two_way(record)[:2]
-    if not regressors.any():
+    if not regressors.any() and data.treated is None:
         raise InputError("Unit and time effects leave no regressor to estimate.")
     if data.instrumented is not None:
         raise InputError("Some rows lack an instrument. Fit the two-way model from its formula.")
     if not regressors.all():
         terms = tuple(np.array(data.terms)[regressors].tolist())
         data = replace(data, x=data.x[..., regressors], terms=terms, written=(), source=None)
+        if data.treated is not None:
+            data = replace(data, treated=data.treated._replace(x=data.treated.x[:, regressors]))
     if data.instruments is not None and not instruments.all():
         names = tuple(np.array(data.instrument_terms)[instruments].tolist())
         z = data.instruments[..., instruments]

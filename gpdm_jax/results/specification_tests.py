@@ -97,7 +97,7 @@ def slope_homogeneity(
     within = Projection(mask, [CONSTANT], periods).residuals
     raw = np.concatenate([data.y[None], np.moveaxis(data.x, 2, 0)]).astype(float)
     own = demeaned(raw, mask)
-    net = Projection(mask, [CONSTANT], periods + absorbed_dummies(data.absorbed)).residuals(own)
+    net = Projection(mask, [CONSTANT], periods + absorbed_dummies(data)).residuals(own)
     size = np.linalg.norm(raw, axis=(1, 2))[1:]
     varying = np.linalg.norm(net[1:], axis=(1, 2)) > 1e-9 * size
     tested = varying & _named(record, terms)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpdm_jax.core.fit import Fit, SearchReport
-from gpdm_jax.data.dataset import Dataset, Rows, Source
+from gpdm_jax.data.dataset import Dataset, Rows, Source, Treated
 from gpdm_jax.data.encoding import Codec
 from gpdm_jax.data.new_rows import is_plain
 from gpdm_jax.exceptions import InputError
@@ -46,7 +46,7 @@ class Stamp(NamedTuple):
 def _records() -> dict[str, type]:
     """The only classes that a file may name: these, every `Fit`, and the records inside a fit."""
     found: list[Any] = [Dataset, Rows, Source, Estimate, Options, Errors, Covariance, Resampled]
-    found += [Stamp, SearchReport, Caution, Tried]
+    found += [Stamp, SearchReport, Caution, Tried, Treated]
     fits = [Fit]
     for fit in fits:
         fits += fit.__subclasses__()

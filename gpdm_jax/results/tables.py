@@ -191,7 +191,7 @@ def instrument_columns(record: Description) -> tuple[np.ndarray, np.ndarray]:
     if data.instruments is None:
         raise InputError("The model has no instruments.")
     form = (record.heterogeneous, record.unit_effects, record.time_effects)
-    arrays = (record.estimate.panel, data.absorbed, record.fit.groups, data.times)
+    arrays = (record.estimate.panel, data.absorbed_argument, record.fit.groups, data.times)
     return run(instruments.net_columns, *arrays, record.G, form, record.differenced)
 
 

@@ -161,6 +161,8 @@ def test_a_pure_estimator_without_instruments_refuses_them(name):
     y, x = np.ones((12, 8), np.float32), np.ones((12, 8, 1), np.float32)
     sizes = () if name in ("unit_slopes", "fuse_time", "bai") else (2,)
     more = {"temperature": 1.0} if name.startswith("soft") else {}
+    if name == "grouped_loss":
+        more = {"loss": lambda b, y, x: (y - x @ b) ** 2, "init": lambda key: np.ones(1, y.dtype)}
     with pytest.raises(InputError, match=f"{name} takes no instruments.*These do: bonhomme"):
         jax.eval_shape(
             lambda panel: getattr(gpdm.estimators, name)(panel, *sizes, **more),

@@ -72,7 +72,7 @@ def evaluate(
 
 def complete(variables: Variables, parts: Iterable[Side | Effect]) -> pd.DataFrame:
     """Which rows have each factor of some sides and effects, in a column named for it."""
-    factors = [f for p in parts for f in (p.factors.values() if isinstance(p, Side) else p.factors)]
+    factors = [f for p in parts for f in (p.factors.values() if isinstance(p, Side) else p.inputs)]
     present = {factor.label: variables.present(factor) for factor in factors}
     return pd.DataFrame(present, range(len(variables.frame)), dtype=bool)
 
@@ -86,6 +86,17 @@ def levels_of(effect: Effect, variables: Variables, rows: np.ndarray) -> pd.Mult
     if any(pd.isna(value).any() for value in values):
         raise InputError(f"The effect {effect.name!r} is undefined in some rows. Correct them.")
     return pd.MultiIndex.from_arrays(values)
+
+
+def slope_of(effect: Effect, variables: Variables, rows: np.ndarray) -> np.ndarray:
+    """The variable that an effect multiplies, on some rows."""
+    assert effect.slope is not None
+    value = variables.value(effect.slope, rows)
+    if isinstance(value, dict) or np.ndim(value) != 1 or _is_categorical(value):
+        raise InputError(f"In {effect.name!r}, {effect.slope.label!r} must be one number in a row.")
+    if not np.isfinite(value := np.asarray(value, float)).all():
+        raise InputError(f"The effect {effect.name!r} is undefined in some rows. Correct them.")
+    return value
 
 
 def _is_categorical(value: Any) -> bool:

@@ -166,7 +166,7 @@ class _Binder(ast.NodeTransformer):
             )
         before = set(self.inputs)
         self.generic_visit(node)
-        if name == "C" and node.args and isinstance(first := node.args[0], ast.Name):
+        if name in ("C", "i") and node.args and isinstance(first := node.args[0], ast.Name):
             column = self.inputs.get(first.id)
             if isinstance(column, Column):
                 if first.id not in before:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpdm_jax.data.formula import levels
 from gpdm_jax.data.grid import check_size
 
 SHIFTS = ("lag", "diff")
@@ -28,7 +29,7 @@ def scope() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
     # formulaic's exp10 raises its argument to the tenth power.
-    own = {"sqrt": np.sqrt, "ln": np.log, "exp10": lambda x: np.power(10.0, x)}
+    own = {"sqrt": np.sqrt, "ln": np.log, "exp10": lambda x: np.power(10.0, x), "i": levels.i}
     bounded = {name: _bounded(TRANSFORMS[name]) for name in BASES}
     public = {name: value for name, value in vars(builtins).items() if not name.startswith("_")}
     return public | TRANSFORMS | own | bounded

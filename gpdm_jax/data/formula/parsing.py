@@ -27,10 +27,19 @@ class Side(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """An effect for each combination of the levels of some factors, such as ``sector^year``."""
+    """An effect for each combination of the levels of some factors, such as ``sector^year``.
+
+    With a ``slope`` it is each combination's coefficient on that variable, as in ``state[year]``.
+    """
 
     name: str
     factors: tuple[Expression, ...]
+    slope: Expression | None = None
+
+    @property
+    def inputs(self) -> tuple[Expression, ...]:
+        """The factors, and any slope's variable."""
+        return self.factors if self.slope is None else (*self.factors, self.slope)
 
 
 class Formula(NamedTuple):
@@ -54,7 +63,7 @@ class Formula(NamedTuple):
         """All the code that the formula holds."""
         sides = filter(None, (self.outcome, self.regressors, self.instruments))
         factors = [factor for side in sides for factor in side.factors.values()]
-        for factor in (*factors, *(f for effect in self.effects for f in effect.factors)):
+        for factor in (*factors, *(f for effect in self.effects for f in effect.inputs)):
             yield from factor.walk()
 
     def has_shifts(self) -> bool:
@@ -162,22 +171,40 @@ def _effects(text: str, frame: pd.DataFrame) -> tuple[Effect, ...]:
         return ()
     tokens = [token for token, _ in _tokens(text)]
     shape = "".join("a" if _kind(t) in ("name", "python") else f"<{t.token}>" for t in tokens)
-    slopes = any(_kind(t) == "python" and t.token.endswith("]") for t in tokens)
-    if slopes or not re.fullmatch(r"a(<[+^:]>a)*", shape):
+    if not re.fullmatch(r"a(<[+^:]>a)*", shape):
         raise InputError(
             f"The effects {text!r} must be columns joined by '+', or by '^' for each combination"
-            " of their values, as in 'sector^year + region'. Slopes go before the '|'."
+            " of their values, as in 'sector^year + region'. A trend for each is 'region[year]'."
         )
     effects: list[Effect] = []
     for joint, token in zip(["+", *(t.token for t in tokens[1::2])], tokens[::2], strict=True):
-        factor = _factor(token, frame, levels=True)
-        if joint == "+":
-            effects.append(Effect(factor.label, (factor,)))
-        else:
-            name, factors = effects.pop()
-            effects.append(Effect(name + joint + factor.label, (*factors, factor)))
-    distinct = {frozenset(f.label for f in effect.factors): effect for effect in effects}
+        factor, slopes = _with_slopes(token, frame)
+        name, factors, slope = ("", (), None) if joint == "+" else effects.pop()
+        if slope is not None:
+            raise InputError(f"In {text!r}, a slope goes after the last of the joined columns.")
+        name, factors = (name + joint) * bool(name) + factor.label, (*factors, factor)
+        effects.append(Effect(name, factors))
+        effects += [Effect(f"{name}[{slope.label}]", factors, slope) for slope in slopes]
+    distinct = {
+        (frozenset(f.label for f in effect.factors), effect.slope and effect.slope.label): effect
+        for effect in effects
+    }
     return tuple(distinct.values())
+
+
+def _with_slopes(token: Any, frame: pd.DataFrame) -> tuple[Expression, list[Expression]]:
+    """A factor of an effect, and the variables in the brackets after it."""
+    found = re.fullmatch(r"([^\[\]]+)\[(.*)\]", token.token) if _kind(token) == "python" else None
+    if found is None:
+        return _factor(token, frame, levels=True), []
+    if found[2].startswith("["):
+        raise InputError(
+            f"{token.token!r} would give slopes without intercepts, which is not offered. Write"
+            f" {found[1]}{found[2]}."
+        )
+    variables = re.split(r",(?![^()]*\))", found[2])
+    factor = _factor(_tokens(found[1])[0][0], frame, levels=True)
+    return factor, [of_code(variable, frame) for variable in variables]
 
 
 def _has_one(text: str) -> bool:

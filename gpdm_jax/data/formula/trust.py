@@ -13,7 +13,7 @@ from gpdm_jax.exceptions import InputError
 
 STATISTICS = ("mean", "median", "std", "var", "min", "max", "sum", "quantile")
 FUNCTIONS = frozenset(
-    {"C", "I", "abs", "sqrt", "ln", "log", "log2", "log10", "exp", "exp2", "exp10"}
+    {"C", "I", "i", "abs", "sqrt", "ln", "log", "log2", "log10", "exp", "exp2", "exp10"}
     | {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
     | {*functions.CONTRASTS, "contr.treatment", "contr.sum", "contr.helmert", "contr.poly"}
     | {f"np.{name}" for name, value in vars(np).items() if isinstance(value, np.ufunc)}

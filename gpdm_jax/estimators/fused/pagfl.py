@@ -49,7 +49,7 @@ def pagfl(
     key: Array | None = None,
     instruments: Array | None = None,
     times: Array | None = None,
-    absorbed: Array | None = None,
+    absorbed: Array | tuple[Array, Array] | None = None,
     groups: Array | None = None,
     G: Array | int | None = None,
     max_groups: int | None = None,

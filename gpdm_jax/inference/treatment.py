@@ -1,0 +1,136 @@
+"""Means of the treated cells' gaps, with their covariance and simultaneous bands."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from gpdm_jax.inference import imputation
+from gpdm_jax.inference.record import Record
+
+BY = ("event", "cohort", "period", "group")
+# The normal draws behind the critical value of a simultaneous band.
+BAND_DRAWS = 20_000
+
+
+class Means(NamedTuple):
+    """P mean effects.
+
+    Attributes:
+        labels: One row for each, with the columns that it is taken ``by``, and its numbers of
+            treated ``units`` and ``cells``.
+        values: The estimates, shape (P,).
+        covariance: Shape (P, P).
+        dof: Shape (P,); zero where there is no standard error.
+    """
+
+    labels: pd.DataFrame
+    values: np.ndarray
+    covariance: np.ndarray
+    dof: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors."""
+        return np.where(self.dof > 0, np.sqrt(np.maximum(np.diag(self.covariance), 0)), np.nan)
+
+
+def _classes(record: Record) -> np.ndarray:
+    """A code (M,) for each treated cell's combination of period and time since adoption."""
+    treated = record.data.treated
+    return np.unique(treated.event * (len(record.data.times) + 1) + treated.period, False, True)[1]
+
+
+def totals(record: Record, counts: np.ndarray, G: int) -> np.ndarray:
+    """What a bootstrap keeps of a replication with the unit weights ``counts``.
+
+    The weighted sums of gaps and of weights, plain and adjusted, for each class of treated cells
+    and each of the fit's G groups, and then for any further groups: shape (2, 2, classes, G + 1).
+    """
+    treated, classes = record.data.treated, _classes(record)
+    weights = treated.weights * (counts / record.unit_weights)[treated.unit]
+    sums = np.zeros((2, 2, classes.max() + 1, G + 1))
+    for adjust in (False, True):
+        gaps = imputation.gaps_of(record, adjust, counts).values
+        known = np.isfinite(gaps)
+        where = classes[known], np.minimum(record.fit.groups[treated.unit[known]], G)
+        np.add.at(sums[int(adjust), 0], where, (weights * gaps)[known])
+        np.add.at(sums[int(adjust), 1], where, weights[known])
+    return sums
+
+
+def means(record: Record, gaps: imputation.Gaps, adjust: bool, by: Sequence[str]) -> Means:
+    """The mean gap of the cells that agree in the `BY` columns ``by``."""
+    treated = record.data.treated
+    known = np.isfinite(gaps.values)
+    cells = pd.DataFrame(
+        {
+            "event": treated.event,
+            "cohort": treated.cohort,
+            "period": record.data.periods[treated.period],
+            "group": record.fit.groups[treated.unit].astype(int),
+            "unit": treated.unit,
+        }
+    )[known]
+    sets = cells.groupby(list(by) or np.zeros(len(cells)), observed=True)
+    labels = sets["unit"].agg(units="nunique", cells="size").reset_index(drop=not by)
+    rows = np.zeros(len(known), int)
+    rows[known] = sets.ngroup()
+    shares = treated.weights * known
+    shares = shares / np.bincount(rows, shares)[rows]
+    values = np.bincount(rows, shares * np.nan_to_num(gaps.values))
+
+    def by_unit(of_cells: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(record.data.y), len(values)))
+        np.add.at(sums, (treated.unit[known], rows[known]), of_cells[known])
+        return sums
+
+    # The number of clusters of equal weight that would be as informative as the treated ones.
+    effective = 1 / np.sum(record.clusters.totals(by_unit(shares))[0] ** 2, 0)
+    dof = np.where(effective > 1 + 1e-9, np.maximum(effective - 1, 1), 0)
+    factor = np.sqrt(effective / np.where(dof > 0, effective - 1, np.inf))
+    if record.boot is not None:
+        draws = _draws(record, adjust, rows, known, "group" in by)
+        dof *= np.count_nonzero(np.isfinite(draws), 0) > 1
+        return Means(labels, values, record.boot.covariance(draws) * np.outer(factor, factor), dof)
+    moves = by_unit(shares * (gaps.values - values[rows])) * factor
+    moves += imputation.contributions(record, gaps, rows, shares)
+    return Means(labels, values, record.clusters.covariance(moves)[0], dof)
+
+
+def _draws(
+    record: Record, adjust: bool, rows: np.ndarray, known: np.ndarray, by_group: bool
+) -> np.ndarray:
+    """The means (B, P) in each replication of the bootstrap."""
+    assert record.boot is not None and record.boot.treated is not None
+    sums = record.boot.treated[:, int(adjust)]
+    groups = record.fit.groups[record.data.treated.unit[known]] if by_group else slice(None)
+    row_of = np.full(sums.shape[2:], -1)
+    row_of[_classes(record)[known], groups] = rows[known] if by_group else rows[known, None]
+    if by_group and rows.max() + 1 == len(np.unique(groups)):
+        # A group's mean also takes the cells that only a replication puts in it.
+        row_of[:] = row_of.max(0)
+    inside = row_of.reshape(-1, 1) == np.arange(rows.max() + 1)
+    gaps, weights = np.moveaxis(sums.reshape(len(sums), 2, -1) @ inside, 1, 0)
+    return gaps / np.where(weights > 0, weights, np.nan)
+
+
+def band_level(covariances: Sequence[np.ndarray], level: float) -> float:
+    """The level at which single intervals hold all at once (Montiel Olea and Plagborg-Møller 2019).
+
+    The blocks of estimates are taken as independent, which can only widen the band (Šidák 1967).
+    """
+    rng, largest = np.random.default_rng(0), np.zeros(BAND_DRAWS)
+    for covariance in covariances:
+        size = np.sqrt(np.maximum(np.diag(covariance), 0))
+        kept = size > 0
+        correlation = covariance[np.ix_(kept, kept)] / np.outer(size[kept], size[kept])
+        values, vectors = np.linalg.eigh(correlation)
+        roots = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-12]
+        draws = rng.standard_normal((BAND_DRAWS, roots.shape[1])) @ roots.T
+        largest = np.maximum(largest, np.abs(draws).max(1, initial=0))
+    if sum(map(len, covariances)) < 2:
+        return level
+    return max(level, float(2 * scipy.special.ndtr(np.quantile(largest, level)) - 1))
