@@ -110,10 +110,10 @@ def _cohorts(record: Record, known: np.ndarray, counts: np.ndarray | None) -> It
 class Cohort:
     """The regression of the model's forecast errors on the past, among the untreated units.
 
-    There is one for each later period. Every unit is placed in a group and forecast from the periods
-    before the cohort's adoption alone, so that treated and untreated units are handled alike. The
-    features are deviations from a unit's own mean: the weights on its past sum to one, and its
-    level drops out.
+    There is one for each later period. Every unit is placed in a group and forecast from the
+    periods before the cohort's adoption alone, so that treated and untreated units are handled
+    alike. The features are deviations from a unit's own mean: the weights on its past sum to one,
+    and its level drops out.
 
     Attributes:
         cells: The treated cells that it predicts, with their ``unit`` and ``horizon``.
@@ -189,7 +189,7 @@ class Cohort:
 
     def contributions(self, rows: np.ndarray, shares: np.ndarray, P: int) -> tuple[Any, Any]:
         """The untreated units' contributions (N, P), and what multiplies the slopes (P, G, K)."""
-        H, N, F = self.design.shape
+        H, _, F = self.design.shape
         wanted = np.zeros((H, P, F))
         np.add.at(
             wanted, (self.horizon, rows), shares[:, None] * self.design[self.horizon, self.unit]

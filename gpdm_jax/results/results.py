@@ -550,7 +550,7 @@ class Results:
         return treatment.table(self._record, [means], level)
 
     def _before_adoption(self, periods: int | None, adjust: bool) -> treatment.Means:
-        """The placebo effects in periods that a second fit holds out, with errors like this one's."""
+        """The placebo effects in periods that a second fit holds out, with the same errors."""
         periods = None if periods is None else whole("periods", periods)
         known = vars(self).setdefault("_placebos", {})
         if periods not in known:

@@ -200,8 +200,8 @@ def on_absorbing_regressors(record: Description) -> list[Caution]:
     if not names:
         return []
     text = (
-        f"{names[0]!r} switches on and stays on. The {'groups' if estimated else 'factors'} were"
-        " fitted to its treated periods too, and take up part of an effect that grows, so such an"
-        f" effect is understated. Take it out of the formula, and give it as treatment={names[0]!r}."
+        f"{names[0]!r} switches on and stays on. The {'groups' if estimated else 'factors'} take up"
+        " part of an effect that grows, since they were fitted to its treated periods too, so such"
+        f" an effect is understated. Take it out of the formula, and give treatment={names[0]!r}."
     )
     return [Caution(Kind.ABSORBED, text)]

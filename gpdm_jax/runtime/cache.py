@@ -101,15 +101,15 @@ def entry_for(description: Any) -> Path | None:
     return folder / (hashlib.sha256(repr(whole).encode()).hexdigest() + SUFFIX)
 
 
-def load(entry: Path) -> tuple[Any, int] | None:
-    """The executable in an entry and the bytes that it needs; None unless the entry is sound."""
+def load(entry: Path) -> tuple[Any, Any] | None:
+    """The executable in an entry and the facts stored with it; None unless the entry is sound."""
     try:
         with entry.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
                 return None
             # Decompressing verifies a checksum, before anything in the file is run.
             content = zlib.decompress(file.read())
-        name, (code, inputs, outputs), needs = pickle.loads(content)
+        name, (code, inputs, outputs), facts = pickle.loads(content)
         if name != entry.name:
             return None
         if b"lapack" in content:
@@ -122,7 +122,7 @@ def load(entry: Path) -> tuple[Any, int] | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(entry)
-    return executable, needs
+    return executable, facts
 
 
 def compile_storable(build: Callable[[], Any]) -> tuple[Any, bool]:
@@ -145,13 +145,13 @@ def compile_storable(build: Callable[[], Any]) -> tuple[Any, bool]:
     return executable, not hits and devices == jax.local_devices()[:1]
 
 
-def store(entry: Path, executable: Any, needs: int) -> None:
+def store(entry: Path, executable: Any, facts: Any) -> None:
     """Write an entry whole or not at all, in place of any that is there."""
     partial = entry.with_name(f"{entry.name}.{uuid.uuid4().hex}")
     try:
         # Some programs cannot be serialised, and the disk may be full or read-only.
         with contextlib.suppress(Exception):
-            content = pickle.dumps((entry.name, serialize_executable.serialize(executable), needs))
+            content = pickle.dumps((entry.name, serialize_executable.serialize(executable), facts))
             with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
                 file.write(zlib.compress(content, 1))
             partial.replace(entry)

@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 
 from gpdm_jax.collection import collection_paused
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.runtime import cache
+from gpdm_jax.runtime import cache, turns
 from gpdm_jax.runtime.machine import free_memory, is_crowded
 from gpdm_jax.runtime.progress import interruptibly
 
@@ -57,11 +57,21 @@ def _settled() -> Iterator[None]:
 
 
 class Program(NamedTuple):
-    """A compiled function, its arrays, and the bytes that the compiler plans on each device."""
+    """A compiled function, its arrays, and the bytes that the compiler plans on each device.
+
+    ``takes_turns`` marks one that must not run on all cores at once. See `turns`.
+    """
 
     executable: Any
     traced: dict[str, Any]
     needs: int
+    takes_turns: bool = False
+
+    def _started(self, changed: dict[str, Any]) -> Any:
+        if not self.takes_turns:
+            return self.executable(self.traced | changed)
+        with turns.TURN:
+            return jax.block_until_ready(self.executable(self.traced | changed))
 
     def __call__(self, **changed: Any) -> Any:
         """The result in NumPy arrays. ``changed`` arguments have the types of the compiled ones."""
@@ -70,7 +80,7 @@ class Program(NamedTuple):
 
         def work() -> tuple[Any, Any]:
             with _settled():
-                found = self.executable(self.traced | changed)
+                found = self._started(changed)
                 return found, jax.tree.map(_on_host, found)
 
         limits = [int(a) for a in jax.tree.leaves(self.traced) if isinstance(a, np.integer)]
@@ -94,7 +104,7 @@ class Program(NamedTuple):
     def launch(self, **changed: Any) -> Any:
         """Start a call in this thread, and leave its result on the device for the next program."""
         with _settled(), _out_of_memory():
-            return self.executable(self.traced | changed)
+            return self._started(changed)
 
     def result_types(self) -> Any:
         """The shapes and types of the result, which can stand for it in `compiled`."""
@@ -120,8 +130,8 @@ def compiled(function: Callable, *arguments: Any, **keywords: Any) -> Program:
     with _settled(), _out_of_memory():
         types = tuple(map(_type_of, leaves))
         context = (jax.config.jax_default_matmul_precision, jax.config.jax_default_device)  # type: ignore[attr-defined]
-        executable, needs = _compile(_options(), function, static, structure, types, context)
-    return Program(executable, jax.tree.unflatten(structure, leaves), needs)
+        executable, facts = _compile(_options(), function, static, structure, types, context)
+    return Program(executable, jax.tree.unflatten(structure, leaves), *facts)
 
 
 def _type_of(leaf: Any) -> tuple:
@@ -135,8 +145,8 @@ def _type_of(leaf: Any) -> tuple:
 @functools.lru_cache(MOST_PROGRAMS)
 def _compile(
     options: tuple, function: Callable, static: tuple, structure: Any, types: tuple, context: tuple
-) -> tuple[Any, int]:
-    """The executable, from the disk if it is there, and the bytes that it needs."""
+) -> tuple[Any, tuple[int, bool]]:
+    """The executable, from the disk if it is there, with `Program.needs` and ``takes_turns``."""
     make_room()
     entry = cache.entry_for((options, function, static, structure, types, context))
     if entry is not None:
@@ -156,9 +166,10 @@ def _compile(
     needs = 0
     if plan is not None:
         needs = plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes
+    facts = (needs, turns.waits_on_pool(lowered))
     if entry is not None and storable:
-        cache.store(entry, executable, needs)
-    return executable, needs
+        cache.store(entry, executable, facts)
+    return executable, facts
 
 
 def make_room() -> None:

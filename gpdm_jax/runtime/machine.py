@@ -45,8 +45,13 @@ def machine_of(devices: Any = None) -> Machine:
     if len({device.process_index for device in chosen or ()}) > 1:
         # Free memory differs by host, and processes with unequal batches would wait for ever.
         free = int(multihost_utils.process_allgather(np.int32((free or 2**32) >> 20)).min()) << 20
+    return Machine((chosen or jax.local_devices())[0].platform, chosen, free, core_count())
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return Machine((chosen or jax.local_devices())[0].platform, chosen, free, cores or 1)
+    return cores or 1
 
 
 def free_memory(device: Any = None) -> int | None:

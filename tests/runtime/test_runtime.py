@@ -210,3 +210,21 @@ def test_an_option_that_the_compiler_does_not_know_is_left_out(monkeypatch):
     unknown = {"xla_cpu_no_such_option": True, "xla_backend_optimization_level": "highest"}
     monkeypatch.setattr(compiled, "QUICK_COMPILATION", compiled.QUICK_COMPILATION | unknown)
     assert compiled.run(lambda a: 2 * a, np.float64(4)) == 8
+
+
+def test_only_large_batches_of_factorisations_take_turns():
+    def takes_turns(*shape):
+        return compiled.compiled(jax.numpy.linalg.cholesky, np.ones(shape)).takes_turns
+
+    assert takes_turns(32, 40, 40)
+    assert not takes_turns(4, 5, 5) and not takes_turns(200, 200)
+
+
+@pytest.mark.slow
+def test_a_range_of_groups_on_a_long_panel_with_gaps_does_not_deadlock():
+    program = (
+        "import numpy as np, gpdm_jax as gpdm;"
+        "y = np.random.default_rng(0).normal(size=(60, 50)); y[:20, 40:] = np.nan;"
+        "print(gpdm.GroupedFixedEffects(y, None, range(1, 5), entity_effects=True).fit().G)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], timeout=120).strip() == b"1"
