@@ -17,13 +17,16 @@ def _parts(record: Record) -> tuple[np.ndarray, np.ndarray] | None:
     """The connected part of each unit (N,) and of each path's period (P, T); −1 if unobserved.
 
     With unit and time effects, a level can move between the two in each part on its own. None if
-    the model lacks either, or the panel has no gaps.
+    the model lacks either, or all of each path is linked.
     """
     data = record.data
     if data.mask.all() or not (record.unit_effects and record.time_effects):
         return None
     N, T = data.mask.shape
     P = len(record.effects.paths)
+    # A unit that is seen in every period links all the others of its path.
+    if len(np.unique(np.minimum(record.fit.groups[data.mask.all(1)], P - 1))) == P:
+        return None
     unit, t = np.nonzero(data.mask)
     cell = N + np.minimum(record.fit.groups[unit], P - 1) * T + t
     links = scipy.sparse.csr_array((np.ones(len(unit)), (unit, cell)), shape=(N + P * T,) * 2)

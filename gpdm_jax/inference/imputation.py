@@ -28,8 +28,8 @@ class Gaps(NamedTuple):
     cohorts: tuple["Cohort", ...] = ()
 
 
-def gaps_of(record: Record, adjust: bool, counts: np.ndarray | None = None) -> Gaps:
-    """The gaps. ``counts`` (N,) are a bootstrap replication's unit weights."""
+def plain_gaps(record: Record) -> Gaps:
+    """The gaps to the model's own predictions."""
     treated = record.data.treated
     unit, t = treated.unit, treated.period
     paths, basis, loadings = record.effects
@@ -37,9 +37,15 @@ def gaps_of(record: Record, adjust: bool, counts: np.ndarray | None = None) -> G
     predicted = np.sum(treated.x * at(record.slopes, g, t), 1) + at(paths, g, t)
     predicted += np.sum(at(basis, g, t) * loadings[unit], 1) + record.absorbed_at(treated)
     known = (unit >= 0) & (t >= 0) & ~unlinked(record, unit, t)
-    values = np.where(known, treated.y - predicted, np.nan)
-    if not adjust:
-        return Gaps(values)
+    return Gaps(np.where(known, treated.y - predicted, np.nan))
+
+
+def adjusted(record: Record, plain: Gaps, counts: np.ndarray | None = None) -> Gaps:
+    """The gaps to predictions that use each unit's past. A cell without a past keeps its own.
+
+    ``counts`` (N,) are a bootstrap replication's unit weights.
+    """
+    values = plain.values.copy()
     cohorts = tuple(_cohorts(record, np.isfinite(values), counts))
     for cohort in cohorts:
         values[cohort.cells] = cohort.errors[cohort.unit, cohort.horizon]
@@ -102,8 +108,9 @@ def _cohorts(record: Record, known: np.ndarray, counts: np.ndarray | None) -> It
     net -= at(record.effects.paths, g, periods)[:, None]
     rows = data.mask * 1.0 if data.row_weights is None else data.row_weights
     weights = rows * (record.unit_weights if counts is None else counts)[:, None]
-    for past in np.unique(treated.past[known & (treated.past > 0)]):
-        cells = np.flatnonzero(known & (treated.past == past))
+    drawn = known & (weights.any(1))[treated.unit]
+    for past in np.unique(treated.past[drawn & (treated.past > 0)]):
+        cells = np.flatnonzero(drawn & (treated.past == past))
         yield Cohort(record, cells, past, net, x, rows, weights)
 
 

@@ -52,12 +52,12 @@ def totals(record: Record, counts: np.ndarray, G: int) -> np.ndarray:
     treated, classes = record.data.treated, _classes(record)
     weights = treated.weights * (counts / record.unit_weights)[treated.unit]
     sums = np.zeros((2, 2, classes.max() + 1, G + 1))
-    for adjust in (False, True):
-        gaps = imputation.gaps_of(record, adjust, counts).values
+    plain = imputation.plain_gaps(record)
+    for adjust, (gaps, _) in enumerate([plain, imputation.adjusted(record, plain, counts)]):
         known = np.isfinite(gaps)
         where = classes[known], np.minimum(record.fit.groups[treated.unit[known]], G)
-        np.add.at(sums[int(adjust), 0], where, (weights * gaps)[known])
-        np.add.at(sums[int(adjust), 1], where, weights[known])
+        np.add.at(sums[adjust, 0], where, (weights * gaps)[known])
+        np.add.at(sums[adjust, 1], where, weights[known])
     return sums
 
 

@@ -77,6 +77,11 @@ class BaiMethod(Estimator[BaiSettings]):
     def trimmed(self, estimate: Estimate[BaiSettings]) -> Any:
         return _first_factors(estimate.fit, estimate.settings.R)
 
+    def replication(self, estimate: Estimate[BaiSettings]) -> dict[str, Any]:
+        # With treated cells masked, a search costs many times the steps from the fit's own factors.
+        start = {} if estimate.data.treated is None else {"start": estimate.fit}
+        return super().replication(estimate) | start
+
     def compare(self, tried: list[Any], scores: list[Any], criterion: str) -> tuple[dict, int]:
         columns = {"ssr": [size.ssr for size in scores]}
         columns |= information_criteria(stacked(scores))

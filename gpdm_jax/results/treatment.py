@@ -32,9 +32,9 @@ def _gaps(record: Description, adjust: bool) -> imputation.Gaps:
     treated = record.data.treated
     if treated is None:
         raise InputError(NO_TREATMENT)
-    gaps = imputation.gaps_of(record, adjust)
+    gaps = imputation.plain_gaps(record)
     gaps.values[needs_open_slope(record, treated.x, treated.unit, treated.period)] = np.nan
-    return gaps
+    return imputation.adjusted(record, gaps) if adjust else gaps
 
 
 def means(record: Description, by: Any = None, adjust: bool = True) -> Means:

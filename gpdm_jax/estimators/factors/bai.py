@@ -20,7 +20,7 @@ from gpdm_jax.core.group_effects import project_effects
 from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.moments import residuals
 from gpdm_jax.core.panel import Cells, Panel, cells_of
-from gpdm_jax.core.search import Search, find_partition
+from gpdm_jax.core.search import Partition, Search, find_partition
 from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.factors.interactive import (
     Additive,
@@ -66,6 +66,7 @@ def bai(
     bias_lags: Array | int = 0,
     active_factors: Array | int | None = None,
     search: Search | None = None,
+    start: BaiFit | None = None,
 ) -> BaiFit:
     """Fit common slopes and R factors, on which each unit has loadings of its own.
 
@@ -81,6 +82,8 @@ def bai(
             errors or regressors. Zero allows for heteroskedasticity alone.
         active_factors: Use only this many of the R factors. It may be traced.
         search: Settings of the search.
+        start: A fit to the same units, as under other weights. With it there is no search, and the
+            minimum is the one next to that fit.
     """
     search, raw = search or Search(), cells_of(panel)
     check_panel("bai", panel)
@@ -94,13 +97,10 @@ def bai(
 
     cells = without_additive(raw, additive)
     in_use = groups_in_use(max(R, 1), R if active_factors is None else active_factors)
-    coarse, sizes = cells.coarse(search.dtype)
-    problem = interactive_problem(coarse, in_use, additive)
-    found = find_partition(
-        problem, 1, key, dataclasses.replace(search, init=None, min_group_size=None)
-    )
-    best = sharpened(problem, found.state) if len(problem.weights) < N else found.state
-    state, _, xi = jax.tree.map(lambda a: a.astype(cells.z.dtype), best)
+    if start is None:
+        point, found = _searched(cells, in_use, additive, key, search)
+    else:
+        point, found = _continued(cells, in_use, additive, start), None
 
     # Rounding error grows with the variables' levels, but what the effects absorb is no variation.
     squares = einsum("ntc,n->c", cells.z**2, cells.weights)
@@ -108,11 +108,7 @@ def bai(
     data = (cells, (squares + levels)[1:])
     point, _, converged = gauss_newton(
         lambda point, data: linearise(point, data, additive).step,
-        Point(
-            state.beta[:, 0] * sizes[0] / sizes[1:],
-            jnp.where(in_use[None], orthonormal(state.factors).T, 0),
-            xi * sizes[0],
-        ),
+        point,
         data,
         squares[0],
         search.max_iter,
@@ -130,25 +126,54 @@ def bai(
     count = in_use.sum().astype(beta.dtype)
     periods = (einsum("nt,n->t", raw.observed, raw.weights) > 0).sum().astype(beta.dtype)
     own = count + int(entity_effects)
+    status = status_of(raw, raw.weights[None], None, identified[None], converged)
+    if found is not None:
+        status |= found.status(objective, squares[0], exact=False)
     return BaiFit(
         beta=beta,
         groups=jnp.zeros(N, jnp.int32),
         objective=objective,
         ssr=end.step.objective,
         resid=raw.unscaled(end.resid),
-        status=status_of(raw, raw.weights[None], None, identified[None], converged)
-        | found.rescaled(sizes[0] ** 2).status(objective, squares[0], exact=False),
+        status=status,
         identified=identified[None],
         regressors=end.regressors,
         group_parameters=((count + int(time_effects)) * jnp.maximum(periods - own, 0))[None],
         unit_parameters=jnp.minimum(own, raw.observed.sum(1)),
         margin=jnp.full(N, jnp.inf, beta.dtype),
-        search=found.report,
+        search=jax.tree.map(jnp.zeros_like, start.search) if start else found.report,  # type: ignore[union-attr]
         factors=factors[:, :R],
         loadings=loadings[:, :R],
         eta=eta,
         xi=xi,
     )
+
+
+def _searched(
+    cells: Cells, in_use: Array, additive: Additive, key: Array | None, search: Search
+) -> tuple[Point, Partition]:
+    """The best point that the search finds, and its account of that."""
+    coarse, sizes = cells.coarse(search.dtype)
+    problem = interactive_problem(coarse, in_use, additive)
+    found = find_partition(
+        problem, 1, key, dataclasses.replace(search, init=None, min_group_size=None)
+    )
+    is_reduced = len(problem.weights) < cells.shape[0]
+    best = sharpened(problem, found.state) if is_reduced else found.state
+    state, _, xi = jax.tree.map(lambda a: a.astype(cells.z.dtype), best)
+    factors = jnp.where(in_use[None], orthonormal(state.factors).T, 0)
+    point = Point(state.beta[:, 0] * sizes[0] / sizes[1:], factors, xi * sizes[0])
+    return point, found.rescaled(sizes[0] ** 2)
+
+
+def _continued(cells: Cells, in_use: Array, additive: Additive, start: BaiFit) -> Point:
+    """The point of an earlier fit, with the time effects that go with it in these cells."""
+    start = jax.lax.stop_gradient(start)
+    room = ((0, 0), (0, len(in_use) - start.factors.shape[1]))
+    common = cells.scaled(einsum("nr,tr->nt", start.loadings, start.factors))
+    xi = _additive_effects(cells, residuals(cells.z, start.beta) - common, additive)[1]
+    factors = orthonormal(jnp.pad(start.factors, room).T).T
+    return Point(start.beta[0], jnp.where(in_use[None], factors, 0), xi)
 
 
 def _normalised(
