@@ -25,7 +25,7 @@ from benchmarks.harness import geometric_mean, reference_data, report, warm_time
 from benchmarks.panels import PANELS, frame_of
 
 MOST_UNITS = 200
-DESIGNS = ("at random", "by earlier trend", "by earlier level", "by later shocks")
+DESIGNS = ("at random", "by earlier trend", "by unit effect", "by earlier level", "by later shocks")
 GROUPED = partial(gpdm.GroupedFixedEffects, entity_effects=True, progress=False)
 FACTORS = partial(
     gpdm.InteractiveFixedEffects, entity_effects=True, time_effects=True, progress=False
@@ -47,6 +47,7 @@ def placebo(name, design, rng):
     score = {
         "at random": rng.normal(size=N),
         "by earlier trend": two_way(y[:, :first]) @ np.arange(first),
+        "by unit effect": y.mean(1),
         "by earlier level": y[:, :first].mean(1),
         "by later shocks": loadings[:, 0] * np.sign(factors[0, first:].sum()),
     }[design]
@@ -105,7 +106,7 @@ def over_panels(function, draws):
         return pd.DataFrame([row for part in parts for row in part])
 
 
-def placebos(draws=100):
+def placebos(draws=50):
     table, rows = over_panels(placebo_rows, draws), []
     for design, own in table.groupby("design", sort=False):
         errors = (own[["two-way", "adjusted", "plain"]] ** 2).groupby(own["panel"]).mean() ** 0.5
@@ -118,7 +119,7 @@ def placebos(draws=100):
     report("treatment placebos", rows)
 
 
-def growing(draws=100):
+def growing(draws=50):
     by_model = over_panels(growing_rows, draws).groupby("model", sort=False)
     table = by_model.mean().assign(error=by_model["treatment="].sem())
     report("treatment growing", table.reset_index().to_dict("records"))
@@ -162,7 +163,7 @@ def speed():
         {"unit": unit, "time": time, "y": y.ravel(), "law": (since > 0).ravel() * 1}
     )
     rows = []
-    for name, frame in (studies() | {"guns": guns}).items():
+    for name, frame in {"castle": studies()["castle"], "guns": guns}.items():
 
         def ours(frame=frame):
             model = gpdm.InteractiveFixedEffects.from_formula(

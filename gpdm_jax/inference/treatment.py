@@ -13,6 +13,9 @@ from gpdm_jax.inference.record import Record
 BY = ("event", "cohort", "period", "group")
 # The normal draws behind the critical value of a simultaneous band.
 BAND_DRAWS = 20_000
+# Few treated clusters can agree by chance. So the untreated ones may multiply the degrees of freedom
+# by this much at most.
+DOF_GAIN = 2
 
 
 class Means(NamedTuple):
@@ -82,6 +85,9 @@ def means(record: Record, gaps: imputation.Gaps, adjust: bool, by: Sequence[str]
     shares = shares / np.bincount(rows, shares)[rows]
     values = np.bincount(rows, shares * np.nan_to_num(gaps.values))
 
+    codes = record.clusters.codes
+    clusters = np.arange(len(record.data.y)) if codes is None else codes
+
     def by_unit(of_cells: np.ndarray) -> np.ndarray:
         sums = np.zeros((len(record.data.y), len(values)))
         np.add.at(sums, (treated.unit[known], rows[known]), of_cells[known])
@@ -89,15 +95,26 @@ def means(record: Record, gaps: imputation.Gaps, adjust: bool, by: Sequence[str]
 
     # The number of clusters of equal weight that would be as informative as the treated ones.
     effective = 1 / np.sum(record.clusters.totals(by_unit(shares))[0] ** 2, 0)
-    dof = np.where(effective > 1 + 1e-9, np.maximum(effective - 1, 1), 0)
-    factor = np.sqrt(effective / np.where(dof > 0, effective - 1, np.inf))
-    if record.boot is not None:
-        draws = _draws(record, adjust, rows, known, "group" in by)
-        dof *= np.count_nonzero(np.isfinite(draws), 0) > 1
-        return Means(labels, values, record.boot.covariance(draws) * np.outer(factor, factor), dof)
+    several = effective > 1 + 1e-9
+    factor = np.sqrt(effective / np.where(several, effective - 1, np.inf))
     moves = by_unit(shares * (gaps.values - values[rows])) * factor
-    moves += imputation.contributions(record, gaps, rows, shares)
-    return Means(labels, values, record.clusters.covariance(moves)[0], dof)
+    of_treated = record.clusters.variances(moves)
+    if record.boot is None:
+        moves += imputation.contributions(record, gaps, rows, shares)
+        covariance = record.clusters.covariance(moves)[0]
+    else:
+        draws = _draws(record, adjust, rows, known, "group" in by)
+        several &= np.count_nonzero(np.isfinite(draws), 0) > 1
+        covariance = record.boot.covariance(draws) * np.outer(factor, factor)
+    untreated = [len(np.unique(clusters[seen])) for seen in record.data.mask.T]
+    untreated_counts = np.bincount(rows, shares * np.take(untreated, treated.period))
+    total = np.diag(covariance)
+    share = np.clip(of_treated / np.where(total > 0, total, np.inf), 0, 1)
+    # Satterthwaite's degrees of freedom, for the treated and the untreated parts of the variance.
+    own, others = np.maximum(effective - 1, 1), np.maximum(untreated_counts - 1, 1)
+    dof = 1 / (share**2 / own + (1 - share) ** 2 / others)
+    dof = np.minimum(dof, np.minimum(clusters.max(), DOF_GAIN * (effective - 1)))
+    return Means(labels, values, covariance, np.where(several, np.maximum(dof, 1), 0))
 
 
 def _draws(
