@@ -21,6 +21,7 @@ plugins:
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
+  - treatment.md
   - study.md
   - coming-from.md
   - data.md

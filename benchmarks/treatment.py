@@ -21,7 +21,7 @@ import pandas as pd
 import scipy
 
 import gpdm_jax as gpdm
-from benchmarks.harness import geometric_mean, reference_data, report, warm_time
+from benchmarks.harness import geometric_mean, reference_data, report, timed
 from benchmarks.panels import PANELS, frame_of
 
 MOST_UNITS = 200
@@ -165,14 +165,16 @@ def speed():
     rows = []
     for name, frame in {"castle": studies()["castle"], "guns": guns}.items():
 
-        def ours(frame=frame):
+        def ours(draws, frame=frame):
             model = gpdm.InteractiveFixedEffects.from_formula(
                 "y ~ 1 | unit + time", frame, ("unit", "time"), R=2, treatment="law", progress=False
             )
-            return model.fit().bootstrap(1000).treatment_effects(adjust=False)["estimate"][0]
+            return model.fit().bootstrap(draws).treatment_effects(adjust=False)["estimate"][0]
 
-        seconds, (estimate, peer_seconds) = warm_time(ours, 1), in_r("fect", frame)
-        row = {"panel": name, "estimate": ours(), "peer": estimate, "seconds": seconds}
+        ours(20)
+        estimate, seconds = timed(partial(ours, 1000))
+        theirs, peer_seconds = in_r("fect", frame)
+        row = {"panel": name, "estimate": estimate, "peer": theirs, "seconds": seconds}
         rows.append(row | {"peer's seconds": peer_seconds, "times faster": peer_seconds / seconds})
     report("treatment speed", rows)
 

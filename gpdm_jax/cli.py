@@ -19,9 +19,18 @@ from gpdm_jax.report.escaping import printable
 from gpdm_jax.runtime import cache
 from gpdm_jax.runtime.progress import abandoned
 
-DEMO = "larceny ~ law + unemployment | state + year"
 DEMO_NAMES = ("Slow fall", "Fast fall")
-DEMO_LABELS = {"larceny": "Larcenies per 100,000", "law": "Castle law"}
+DEMO_LABELS = {"law": "Castle law"}
+DEMO_GROUPS = "Larceny in 50 US states, 2000 to 2010. Data: Cheng and Hoekstra (2013).\n"
+DEMO_LAW = """\
+Homicide in 50 US states, 2000 to 2010. Data: Cheng and Hoekstra (2013).
+21 states passed a castle law, from Florida in October 2005 to Montana in 2009.
+A state counts as treated from its first full year under the law.
+"""
+DEMO_READING = """\
+The data give no sign that the laws deterred homicide, and they cannot rule out
+a rise of 15%. Nor do they show a rise: the interval holds zero, and the states
+had left their predicted path a little before their first full year."""
 READING = ("encoding", "sep", "decimal", "thousands", "header", "sheet", "dayfirst", "na_values")
 NO_SETTINGS = (
     "formula",
@@ -82,6 +91,13 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     parser.add_argument("--version", action="version", version=gpdm.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="the manual's study of crime in US states")
+    demo.add_argument(
+        "study",
+        nargs="?",
+        choices=("law", "groups"),
+        help="the castle laws' effect on homicide; or groups in larceny, the default where --names,"
+        " --label or --test is given",
+    )
     fit = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
     fit.add_argument("file", help="CSV, TSV, Excel, Stata, Parquet, R, SPSS or SAS")
     fit.add_argument("formula", help='such as "y ~ lag(y) + log(x)"; a formula is code')
@@ -219,24 +235,29 @@ def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
     return json.dumps(plain(found), default=str, allow_nan=False)
 
 
+def _demo_model(study: str, progress: bool) -> gpdm.Model:
+    settings: dict[str, Any] = {"G": range(1, 6), "min_group_size": 5, "progress": progress}
+    if study == "law":
+        formula, settings["treatment"] = "log(homicide) ~ 1 | state + year", "law"
+    else:
+        formula, settings["heterogeneous_beta"] = (
+            "larceny ~ law + unemployment | state + year",
+            False,
+        )
+    states, index = gpdm.datasets.castle(), ("state", "year")
+    return gpdm.GroupedFixedEffects.from_formula(formula, states, index, **settings)
+
+
 def _run(given: dict[str, Any]) -> gpdm.Results:
     if given["no_cache"]:
         cache.disable()
     if given["bootstrap"] < 0 or given["bootstrap"] == 1:
         raise InputError("--bootstrap needs at least 2 replications.")
+    study = None
     if given["command"] == "demo":
-        states, index = gpdm.datasets.castle(), ("state", "year")
-        model: gpdm.Model = gpdm.GroupedFixedEffects.from_formula(
-            DEMO,
-            states,
-            index,
-            G=range(1, 6),
-            min_group_size=5,
-            heterogeneous_beta=False,
-            progress=not given["quiet"],
-        )
-    else:
-        model = _model(given)
+        of_groups = given["names"] or given["label"] or given["test"]
+        study = given["study"] or ("groups" if of_groups else "law")
+    model = _demo_model(study, not given["quiet"]) if study else _model(given)
     if given["out"]:
         if given["out"].is_file():
             raise InputError(f"--out names a folder, and {given['out']} is a file.")
@@ -246,15 +267,20 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
     errors = {name: given.get(name) for name in ("cov_type", "clusters", "bandwidth")}
     result = model.fit(**errors, **asked)
     names, labels = given["names"], dict(given["label"] or ())
-    if given["command"] == "demo":
-        names, labels = names or DEMO_NAMES, DEMO_LABELS | labels
+    if study == "groups":
+        names = names or DEMO_NAMES
+        labels = {"larceny": "Larcenies per 100,000"} | labels
+    if study:
+        labels = DEMO_LABELS | labels
         if not given["json"]:
-            print("Larceny in 50 US states, 2000 to 2010. Data: Cheng and Hoekstra (2013).\n")
+            print(DEMO_LAW if study == "law" else DEMO_GROUPS)
     result = result.name_groups(names) if names else result
     tests = [result.wald_test(text) for text in given["test"] or ()]
     print(_as_json(result, tests) if given["json"] else result.summary(), flush=True)
     for test in () if given["json"] else tests:
         print(test)
+    if study == "law" and not given["json"]:
+        print(f"\n{result.test_pretrends()}\n\n{DEMO_READING}")
     if given["out"]:
         os.environ.setdefault("MPLBACKEND", "Agg")
         result.save(given["out"] / "results.gpdm")

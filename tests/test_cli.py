@@ -1,4 +1,5 @@
 import json
+import math
 
 import pandas as pd
 import pytest
@@ -84,3 +85,16 @@ def test_bad_input_is_one_line_and_a_failing_status(arguments, message, tmp_path
     printed = capsys.readouterr()
     assert status != 0 and printed.out == ""
     assert printed.err.count("\n") == 1 and message in printed.err
+
+
+def test_the_demo_reads_its_own_estimate_rightly(capsys):
+    assert main(["demo", "--json"]) == 0
+    effect = json.loads(capsys.readouterr().out)["treatment_effect"]
+    assert effect["conf_low"] < 0 < effect["estimate"]
+    assert main(["demo"]) == 0
+    assert f"a rise of {math.expm1(effect['conf_high']):.0%}" in capsys.readouterr().out
+
+
+def test_the_demo_of_groups_answers_the_flags_about_groups_and_slopes(capsys):
+    assert main(["demo", "--names", "East", "West", "--test", "law = 0", "--bootstrap", "2"]) == 0
+    assert "Group 1 = West" in capsys.readouterr().out

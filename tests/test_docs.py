@@ -36,7 +36,7 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatc
 
 @pytest.mark.slow
 def test_the_docstrings_examples_run_on_the_study():
-    model = EXAMPLE.search((ROOT / "README.md").read_text(encoding="utf-8"))[1].partition(
+    model = EXAMPLE.search((ROOT / "docs/study.md").read_text(encoding="utf-8"))[1].partition(
         "result ="
     )[0]
     exec(model, scope := {})

@@ -23,10 +23,11 @@ def munnell() -> pd.DataFrame:
 def castle() -> pd.DataFrame:
     """Crime and castle-doctrine laws in the 50 US states, 2000 to 2010.
 
-    Columns: ``state``, ``year``, the Census ``region``; ``law``, which is 1 once a state has
-    widened the right to use lethal force in self-defence, as 21 did; ``homicide``, ``robbery``,
-    ``assault``, ``burglary``, ``larceny`` and ``vehicle_theft``, each per 100,000 residents;
-    ``unemployment`` and ``poverty``, in percent; and ``population``, one weight for each state.
+    Columns: ``state``, ``year``, the Census ``region``; ``law``, which is 1 from a state's
+    first full year with a wider right to use lethal force in self-defence, as 21 had by 2010;
+    ``homicide``, ``robbery``, ``assault``, ``burglary``, ``larceny`` and ``vehicle_theft``, each
+    per 100,000 residents; ``unemployment`` and ``poverty``, in percent; and ``population``, one
+    weight for each state.
 
     Cheng and Hoekstra ("Does strengthening self-defense law deter crime or escalate violence?",
     Journal of Human Resources, 2013) compiled the figures, with crime from the FBI's Uniform Crime

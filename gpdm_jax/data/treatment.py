@@ -111,7 +111,7 @@ def held_out(data: Dataset, periods: int, least: int) -> Assignment:
 
 
 def _warned(data: Dataset, note: str) -> Dataset:
-    warnings.warn(note, GpdmWarning, stacklevel=3)
+    warnings.warn(note, GpdmWarning, stacklevel=7)
     return data.noted(note)
 
 

@@ -13,8 +13,10 @@ from gpdm_jax.core.projection import BATCH, Projection
 from gpdm_jax.inference.identification import unlinked
 from gpdm_jax.inference.record import Record, at
 
-# The regression on the past takes one more feature for every so many untreated units.
-UNITS_PER_FEATURE = 3
+# The regression on the past takes one more feature for every so many untreated units of equal
+# weight. A bootstrap replication keeps those features while it has the second number for each.
+UNITS_PER_FEATURE = 5
+DRAWN_PER_FEATURE = 3
 # A group's intercept is drawn to the common one, as if by this many more units.
 SHRINKAGE = 1.0
 # An untreated unit's residual is scaled up for a leverage of at most this.
@@ -157,7 +159,9 @@ class Cohort:
         forecast_errors, features = self._forecasts(np.nan_to_num(values))
         usable = np.isfinite(values[:, past:]) & seen.any(1)[:, None]
         self.weights = (weights[:, past:] * usable).T
-        self._regress(forecast_errors.T, features)
+        sampled = (rows * record.unit_weights[:, None])[:, past:] * usable
+        effective = sampled.sum(0) ** 2 / np.maximum(np.sum(sampled**2, 0), np.finfo(float).tiny)
+        self._regress(forecast_errors.T, features, (effective - 0.5) // UNITS_PER_FEATURE)
         unit, horizon = treated.unit[cells], treated.period[cells] - past
         predicted = usable[unit, horizon] & self.weights.any(1)[horizon]
         self.cells, self.unit, self.horizon = cells[predicted], unit[predicted], horizon[predicted]
@@ -174,10 +178,11 @@ class Cohort:
             features.insert(0, later - errors)
         return errors, np.stack([np.broadcast_to(f, errors.shape).T for f in features], 2)
 
-    def _regress(self, errors: np.ndarray, features: np.ndarray) -> None:
+    def _regress(self, errors: np.ndarray, features: np.ndarray, most: np.ndarray) -> None:
+        """Regress (H, N) errors on the first ``most`` (H,) features, and on the intercepts."""
         (H, N, F), G = features.shape, self.G
         count = np.count_nonzero(self.weights, 1)
-        allowed = np.arange(F) < (count[:, None] - 2) // UNITS_PER_FEATURE
+        allowed = np.arange(F) < np.minimum(most, (count - 2) // DRAWN_PER_FEATURE)[:, None]
         members = np.broadcast_to(np.eye(G)[self.groups], (H, N, G))
         self.design = np.concatenate([features * allowed[:, None], members, np.ones((H, N, 1))], 2)
         weighted = self.design * self.weights[..., None]

@@ -13,8 +13,8 @@ from gpdm_jax.inference.record import Record
 BY = ("event", "cohort", "period", "group")
 # The normal draws behind the critical value of a simultaneous band.
 BAND_DRAWS = 20_000
-# Few treated clusters can agree by chance. So the untreated ones may multiply the degrees of freedom
-# by this much at most.
+# Few treated clusters can agree by chance. So the untreated ones may multiply the degrees of
+# freedom by this much at most.
 DOF_GAIN = 2
 
 
@@ -123,9 +123,12 @@ def _draws(
     """The means (B, P) in each replication of the bootstrap."""
     assert record.boot is not None and record.boot.treated is not None
     sums = record.boot.treated[:, int(adjust)]
-    groups = record.fit.groups[record.data.treated.unit[known]] if by_group else slice(None)
+    groups = record.fit.groups[record.data.treated.unit[known]]
     row_of = np.full(sums.shape[2:], -1)
-    row_of[_classes(record)[known], groups] = rows[known] if by_group else rows[known, None]
+    if by_group:
+        row_of[_classes(record)[known], groups] = rows[known]
+    else:
+        row_of[_classes(record)[known]] = rows[known, None]
     if by_group and rows.max() + 1 == len(np.unique(groups)):
         # A group's mean also takes the cells that only a replication puts in it.
         row_of[:] = row_of.max(0)

@@ -200,6 +200,11 @@ def event_study(table: pd.DataFrame, level: float, period: str, label: str, ax: 
             rows = table[inside]
             ax.vlines(x[inside], rows["conf_low"], rows["conf_high"], colour, linewidth=1.4)
             ax.plot(x[inside], rows["estimate"], "o", color=colour, markersize=5, label=name)
+    if (lone := table["std_error"].isna()).any():
+        look = {"color": style.COLOURS[0], "markerfacecolor": "white", "markersize": 5}
+        ax.plot(
+            x[lone], table["estimate"][lone], "o", label="Too few units\nfor an interval", **look
+        )
     ax.autoscale_view()
     _keep_in_view(ax, table.assign(group=None), table["event"], including=0)
     ax.set_xlabel(plot_text(f"Time since adoption ({period})"))
