@@ -91,7 +91,7 @@ def bonhomme_manresa(
         bias_correction: "jackknife" for the half-panel jackknife on the estimated groups.
         instruments: Shape (N, T, Q), with the exogenous regressors; the panel's by default.
         absorbed: Each cell's level of F further effects that all groups share, as integers from 0
-            to NT − 1, shape (N, T, F).
+            to NT − 1, shape (N, T, F). For trends, a pair of those and what each multiplies.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
         min_group_size: The least number of units in a group, or their least share.

@@ -91,7 +91,7 @@ def su_shi_phillips(
         instruments: Shape (N, T, Q), for GMM on first differences; the panel's by default.
         times: The periods' positions in time, shape (T,). No difference spans more than one step.
         absorbed: Each cell's level of F further effects that all groups share, as integers from 0
-            to NT − 1, shape (N, T, F).
+            to NT − 1, shape (N, T, F). For trends, a pair of those and what each multiplies.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
         min_group_size: The least number of units in a group, or their least share.

@@ -85,7 +85,7 @@ def test_fixests_instruments_equal_the_list(frame, effects):
         ("y ~ x |", "must have one '~', or read"),
         ("y ~ x | sector | region", "must have one '~', or read"),
         ("y ~ x | sector*year", "joined by"),
-        ("y ~ x | sector[year]", "Slopes go before"),
+        ("y ~ x | sector[[year]]", "slopes without intercepts"),
         ("y ~ x | firm^year", "a level for every row"),
         ("y ~ w | x ~ z + x", "its own instrument"),
         ("y ~ w*x | x ~ z", "its own instrument"),

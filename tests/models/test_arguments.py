@@ -42,7 +42,7 @@ def test_a_traced_setting_compiles_once_whatever_its_type():
         ({"n_groups": 3}, "Did you mean 'G'"),
         ({"groups": 3}, "Did you mean G=3"),
         ({"G": 3, "seed": 1}, "Did you mean 'random_state'"),
-        ({"G": 3, "qqq": 1}, "'min_group_size', 'cov_type', 'clusters', 'weights'.$"),
+        ({"G": 3, "qqq": 1}, "'min_group_size', 'cov_type', 'clusters', 'weights', 'treatment'.$"),
         ({"groups": SAMPLE.groups, "min_group_size": 3}, "no use"),
     ],
 )

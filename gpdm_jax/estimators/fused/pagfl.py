@@ -78,7 +78,7 @@ def pagfl(
         instruments: Shape (N, T, Q), for GMM; the panel's by default.
         times: The periods' positions in time, shape (T,). No difference spans more than one step.
         absorbed: Each cell's level of F further effects that all groups share, as integers from 0
-            to NT − 1, shape (N, T, F).
+            to NT − 1, shape (N, T, F). For trends, a pair of those and what each multiplies.
         groups: Known groups from 0, shape (N,). They keep their labels, and nothing is penalised.
         G: Hold the number of groups, as a bootstrap replication must. Where a λ gives more, the
             smallest are dissolved; one that gives fewer is passed over. It may be traced.
