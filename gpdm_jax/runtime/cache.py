@@ -231,6 +231,8 @@ def _name(value: Any) -> Any:
         return value
     if type(value) in (tuple, list):
         return [_name(item) for item in value]
+    if isinstance(value, tuple):
+        return _name([type(value), *value])
     if isinstance(value, np.dtype):
         return value.name
     if isinstance(value, jax.tree_util.PyTreeDef):
