@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpdm_jax.core.projection import BATCH, Projection
+from gpdm_jax.core.projection import BATCH, CONSTANT, Projection
 from gpdm_jax.inference.identification import unlinked
 from gpdm_jax.inference.record import Record, at
 
@@ -21,6 +21,8 @@ DRAWN_PER_FEATURE = 3
 SHRINKAGE = 1.0
 # An untreated unit's residual is scaled up for a leverage of at most this.
 MOST_LEVERAGE = 0.9
+# What a unit's own effects leave of time is rounding below this sum of squares.
+NO_TREND = 1e-8
 
 
 class Gaps(NamedTuple):
@@ -122,7 +124,7 @@ class Cohort:
     There is one for each later period. Every unit is placed in a group and forecast from the
     periods before the cohort's adoption alone, so that treated and untreated units are handled
     alike. The features are deviations from a unit's own mean: the weights on its past sum to one,
-    and its level drops out.
+    and its level drops out. So does its trend, if the model gives it one.
 
     Attributes:
         cells: The treated cells that it predicts, with their ``unit`` and ``horizon``.
@@ -145,16 +147,17 @@ class Cohort:
         self.groups = _placed(record, net, before, treated.unit[cells])
         values = net[self.groups, np.arange(N)]
         before = before * np.isfinite(values)
-        self.level = Projection(before, [np.ones((1, 1))])
+        additive = [CONSTANT, *record.unit_trends]
+        self.level = Projection(before, additive)
         series = at(record.effects.basis, self.groups[:, None], np.arange(T)[None])
         factors = np.moveaxis(np.nan_to_num(series[..., record.factor_columns]), 2, 0)
-        self.own = Projection(before, [np.ones((1, 1)), *factors]) if len(factors) else None
+        self.own = Projection(before, [*additive, *factors]) if len(factors) else None
         seen = before[:, :past] > 0
         recent = np.argsort(seen, axis=1, kind="stable")[:, ::-1][:, :2]
         self.recent = np.where(np.take_along_axis(seen, recent, 1), recent, recent[:, :1])
         trend = self.level.within(record.data.times[None] * 1.0)[:, :past] * before[:, :past]
         size = np.sum(trend * record.data.times[:past], 1, keepdims=True)
-        self.trend = trend / np.where(size > 0, size, np.inf)
+        self.trend = trend / np.where(size > NO_TREND, size, np.inf)
 
         forecast_errors, features = self._forecasts(np.nan_to_num(values))
         usable = np.isfinite(values[:, past:]) & seen.any(1)[:, None]
@@ -227,7 +230,7 @@ def _placed(record: Record, net: np.ndarray, before: np.ndarray, adopters: np.nd
         return groups
     g, t = np.arange(record.G)[:, None], np.arange(net.shape[2])[None]
     series = np.moveaxis(np.nan_to_num(at(record.effects.basis, g, t)), 2, 0)[:, :, None]
-    rest = Projection(before, list(series)).within(np.nan_to_num(net))
+    rest = Projection(before, [*series, *record.unit_trends]).within(np.nan_to_num(net))
     unknown = (np.isnan(net) & (before > 0)).any(2)
     best = np.where(unknown, np.inf, np.sum(before * rest**2, 2)).argmin(0)
     best[adopters] = groups[adopters]

@@ -324,7 +324,7 @@ class Record:
         units, mask = np.arange(len(self.data.y))[:, None], self.data.mask
         return [
             series
-            for codes, series in absorbed_dummies(self.data)
+            for codes, series in absorbed_dummies(self.data.absorbed_with_treated())
             if series.size > 1 and is_nested(codes, units, mask) and is_nested(units, codes, mask)
         ]
 

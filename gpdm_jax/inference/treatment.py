@@ -1,16 +1,14 @@
 """Means of the treated cells' gaps, with their covariance and simultaneous bands."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from gpdm_jax.inference import imputation
 from gpdm_jax.inference.record import Record
 
-BY = ("event", "cohort", "period", "group")
 # The normal draws behind the critical value of a simultaneous band.
 BAND_DRAWS = 20_000
 # Few treated clusters can agree by chance. So the untreated ones may multiply the degrees of
@@ -22,17 +20,16 @@ class Means(NamedTuple):
     """P mean effects.
 
     Attributes:
-        labels: One row for each, with the columns that it is taken ``by``, and its numbers of
-            treated ``units`` and ``cells``.
         values: The estimates, shape (P,).
         covariance: Shape (P, P).
         dof: Shape (P,); zero where there is no standard error.
+        labels: A table with one row for each, once they are labelled.
     """
 
-    labels: pd.DataFrame
     values: np.ndarray
     covariance: np.ndarray
     dof: np.ndarray
+    labels: Any = None
 
     @property
     def errors(self) -> np.ndarray:
@@ -64,23 +61,15 @@ def totals(record: Record, counts: np.ndarray, G: int) -> np.ndarray:
     return sums
 
 
-def means(record: Record, gaps: imputation.Gaps, adjust: bool, by: Sequence[str]) -> Means:
-    """The mean gap of the cells that agree in the `BY` columns ``by``."""
+def means(
+    record: Record, gaps: imputation.Gaps, adjust: bool, rows: np.ndarray, by_group: bool
+) -> Means:
+    """The means of the gaps, each of which counts in the one numbered ``rows`` (M,).
+
+    A mean takes whole periods and times since adoption: of all groups, or ``by_group`` of one.
+    """
     treated = record.data.treated
     known = np.isfinite(gaps.values)
-    cells = pd.DataFrame(
-        {
-            "event": treated.event,
-            "cohort": treated.cohort,
-            "period": record.data.periods[treated.period],
-            "group": record.fit.groups[treated.unit].astype(int),
-            "unit": treated.unit,
-        }
-    )[known]
-    sets = cells.groupby(list(by) or np.zeros(len(cells)), observed=True)
-    labels = sets["unit"].agg(units="nunique", cells="size").reset_index(drop=not by)
-    rows = np.zeros(len(known), int)
-    rows[known] = sets.ngroup()
     shares = treated.weights * known
     shares = shares / np.bincount(rows, shares)[rows]
     values = np.bincount(rows, shares * np.nan_to_num(gaps.values))
@@ -103,7 +92,7 @@ def means(record: Record, gaps: imputation.Gaps, adjust: bool, by: Sequence[str]
         moves += imputation.contributions(record, gaps, rows, shares)
         covariance = record.clusters.covariance(moves)[0]
     else:
-        draws = _draws(record, adjust, rows, known, "group" in by)
+        draws = _draws(record, adjust, rows, known, by_group)
         several &= np.count_nonzero(np.isfinite(draws), 0) > 1
         covariance = record.boot.covariance(draws) * np.outer(factor, factor)
     untreated = [len(np.unique(clusters[seen])) for seen in record.data.mask.T]
@@ -114,7 +103,7 @@ def means(record: Record, gaps: imputation.Gaps, adjust: bool, by: Sequence[str]
     own, others = np.maximum(effective - 1, 1), np.maximum(untreated_counts - 1, 1)
     dof = 1 / (share**2 / own + (1 - share) ** 2 / others)
     dof = np.minimum(dof, np.minimum(clusters.max(), DOF_GAIN * (effective - 1)))
-    return Means(labels, values, covariance, np.where(several, np.maximum(dof, 1), 0))
+    return Means(values, covariance, np.where(several, np.maximum(dof, 1), 0))
 
 
 def _draws(

@@ -12,10 +12,10 @@ import pandas as pd
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference import variation
 from gpdm_jax.inference.criteria import information_criteria
-from gpdm_jax.inference.treatment import BY
 from gpdm_jax.methods.description import Description
 from gpdm_jax.report.summary import number
 from gpdm_jax.results import publishing
+from gpdm_jax.results.treatment import BY
 
 # A report runs the tests, and refits candidates that were not kept, up to this many cells.
 REPORTED_CELLS = 200_000

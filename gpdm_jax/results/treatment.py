@@ -12,7 +12,7 @@ from gpdm_jax.exceptions import GpdmWarning, InputError, check_choice, listing
 from gpdm_jax.inference import hypotheses, imputation, treatment
 from gpdm_jax.inference.identification import needs_open_slope
 from gpdm_jax.inference.record import at
-from gpdm_jax.inference.treatment import BY, Means
+from gpdm_jax.inference.treatment import Means
 from gpdm_jax.inference.variation import outcome_lags
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description
@@ -21,6 +21,7 @@ from gpdm_jax.methods.fitting import fit_one
 from gpdm_jax.methods.method import Estimator
 from gpdm_jax.results import tables
 
+BY = ("event", "cohort", "period", "group")
 # The periods before adoption that are held out by default, if most treated units can spare them.
 HELD_OUT = 3
 # With fewer treated clusters than this, an interval rests on very little.
@@ -45,7 +46,21 @@ def means(record: Description, by: Any = None, adjust: bool = True) -> Means:
     gaps = _gaps(record, adjust)
     if np.isnan(gaps.values).all():
         raise InputError(_lost(record, gaps.values))
-    return treatment.means(record, gaps, adjust, list(dict.fromkeys(names)))
+    treated, known = record.data.treated, np.isfinite(gaps.values)
+    assert treated is not None
+    columns = {
+        "event": treated.event,
+        "cohort": treated.cohort,
+        "period": record.data.periods[treated.period],
+        "group": record.fit.groups[treated.unit].astype(int),
+        "unit": treated.unit,
+    }
+    keys = list(dict.fromkeys(names)) or np.zeros(known.sum())
+    sets = pd.DataFrame(columns)[known].groupby(keys, observed=True)
+    labels = sets["unit"].agg(units="nunique", cells="size").reset_index(drop=not names)
+    rows = np.zeros(len(known), int)
+    rows[known] = sets.ngroup()
+    return treatment.means(record, gaps, adjust, rows, "group" in names)._replace(labels=labels)
 
 
 def table(record: Description, parts: list[Means], level: float) -> pd.DataFrame:

@@ -101,6 +101,16 @@ def test_trends_are_carried_into_treated_periods(castle):
     assert result.treatment_effects(adjust=False)["estimate"][0] == pytest.approx(gaps.mean(), 1e-5)
 
 
+def test_the_adjustment_is_blind_to_the_trends_that_the_model_has(castle):
+    tilted = castle.assign(y=castle["y"] + castle["treated"] * (castle["year"] - 2000))
+    first, second = (
+        fitted(data, "y ~ 1 | state[year] + year", treatment="law").treatment_effects()
+        for data in (castle, tilted)
+    )
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(first[columns], second[columns], rtol=1e-4)
+
+
 def test_the_refusal_of_dummies_times_time_names_what_works(castle):
     with pytest.raises(gpdm.InputError, match=r"write 'y ~ x \| state\[year\]'"):
         fitted(castle, "y ~ law + C(state):year | state + year")
