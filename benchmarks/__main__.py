@@ -36,7 +36,7 @@ RUNS = {
         "quantile study",
         "quantile munnell",
         "families study",
-        "treatment placebos growing imputation",
+        "treatment placebos growing forced imputation",
     ],
 }
 

@@ -1,6 +1,6 @@
 """Treatment effects: placebo laws on the real panels, and R's didimputation and fect.
 
-python -m benchmarks.treatment [placebos | growing | imputation | speed]... [DRAWS]
+python -m benchmarks.treatment [placebos | growing | forced | imputation | speed]... [DRAWS]
 
 A placebo takes up to 200 units without gaps, scales the outcome to a two-way residual variance of
 one, and gives about 40% of the units a law in a random period of the last 45%.
@@ -100,6 +100,19 @@ def growing_rows(name, draws):
     return rows
 
 
+def forced_rows(name, draws):
+    """Three groups, which these panels do not clearly have, with the default errors."""
+    warnings.simplefilter("ignore")
+    rng, rows = np.random.default_rng(PANELS.index(name)), []
+    for draw in range(draws):
+        y, since = placebo(name, DESIGNS[draw % 2], rng)
+        result = GROUPED(y, None, 3, treatment=since > 0).fit()
+        effect = result.treatment_effects().iloc[0]
+        row = {"adoption": DESIGNS[draw % 2], "bootstrap": result.cov_type == "bootstrap"}
+        rows.append(row | {"covers": effect["conf_low"] <= 0 <= effect["conf_high"]})
+    return rows
+
+
 def over_panels(function, draws):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         parts = pool.map(partial(function, draws=draws), PANELS)
@@ -123,6 +136,11 @@ def growing(draws=50):
     by_model = over_panels(growing_rows, draws).groupby("model", sort=False)
     table = by_model.mean().assign(error=by_model["treatment="].sem())
     report("treatment growing", table.reset_index().to_dict("records"))
+
+
+def forced(draws=20):
+    table = over_panels(forced_rows, draws).groupby("adoption").mean()
+    report("treatment forced", table.reset_index().to_dict("records"))
 
 
 def in_r(peer, frame):
@@ -181,8 +199,8 @@ def speed():
 
 if __name__ == "__main__":
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    for word in sys.argv[1:] or ("placebos", "growing", "imputation", "speed"):
-        if word in ("placebos", "growing"):
+    for word in sys.argv[1:] or ("placebos", "growing", "forced", "imputation", "speed"):
+        if word in ("placebos", "growing", "forced"):
             globals()[word](*counts)
         elif not word.isdigit():
             globals()[word]()
