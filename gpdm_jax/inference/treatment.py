@@ -11,8 +11,8 @@ from gpdm_jax.inference.record import Record
 
 # The normal draws behind the critical value of a simultaneous band.
 BAND_DRAWS = 20_000
-# Few treated clusters can agree by chance. So the untreated ones may multiply the degrees of
-# freedom by this much at most.
+# An effect's degrees of freedom are at most this multiple of those of the treated clusters alone.
+# If a few treated clusters agree by chance, Satterthwaite's formula would give far too many.
 DOF_GAIN = 2
 
 
@@ -40,7 +40,8 @@ class Means(NamedTuple):
 def _classes(record: Record) -> np.ndarray:
     """A code (M,) for each treated cell's combination of period and time since adoption."""
     treated = record.data.treated
-    return np.unique(treated.event * (len(record.data.times) + 1) + treated.period, False, True)[1]
+    pairs = treated.event * (len(record.data.times) + 1) + treated.period
+    return np.unique(pairs, return_inverse=True)[1]
 
 
 def totals(record: Record, counts: np.ndarray, G: int) -> np.ndarray:
@@ -64,9 +65,10 @@ def totals(record: Record, counts: np.ndarray, G: int) -> np.ndarray:
 def means(
     record: Record, gaps: imputation.Gaps, adjust: bool, rows: np.ndarray, by_group: bool
 ) -> Means:
-    """The means of the gaps, each of which counts in the one numbered ``rows`` (M,).
+    """Weighted means of the gaps, where treated cell m counts in the mean numbered ``rows[m]``.
 
-    A mean takes whole periods and times since adoption: of all groups, or ``by_group`` of one.
+    Cells of one period and time since adoption must count in the same mean, unless the means are
+    ``by_group`` and the cells' groups differ. The bootstrap keeps no finer sums.
     """
     treated = record.data.treated
     known = np.isfinite(gaps.values)
@@ -131,6 +133,8 @@ def band_level(covariances: Sequence[np.ndarray], level: float) -> float:
 
     The blocks of estimates are taken as independent, which can only widen the band (Šidák 1967).
     """
+    if sum(map(len, covariances)) < 2:
+        return level
     rng, largest = np.random.default_rng(0), np.zeros(BAND_DRAWS)
     for covariance in covariances:
         size = np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -140,6 +144,4 @@ def band_level(covariances: Sequence[np.ndarray], level: float) -> float:
         roots = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-12]
         draws = rng.standard_normal((BAND_DRAWS, roots.shape[1])) @ roots.T
         largest = np.maximum(largest, np.abs(draws).max(1, initial=0))
-    if sum(map(len, covariances)) < 2:
-        return level
     return max(level, float(2 * scipy.special.ndtr(np.quantile(largest, level)) - 1))

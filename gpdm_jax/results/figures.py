@@ -59,12 +59,10 @@ def steps(
         rows = slopes[slopes["term"].isin(columns)]
         rows = rows.assign(time=rows["term"].map(dict(zip(columns, times, strict=False))))
         # A reference far from the other levels is a code, as for the units that are never treated.
-        own = times[: len(columns)]
-        reach = (own.max() - own.min()) / 2 if len(columns) > 1 else abs(times - own[0]).max()
-        near = [
-            t for t in times[len(columns) :] if own.min() - 2 * reach <= t <= own.max() + 2 * reach
-        ]
-        near = [t for t in near if t not in own]
+        own, references = times[: len(columns)], times[len(columns) :]
+        reach = own.max() - own.min() if len(columns) > 1 else 2 * abs(times - own[0]).max()
+        low, high = own.min() - reach, own.max() + reach
+        near = [time for time in references if low <= time <= high and time not in own]
         zeros = rows[["group"]].drop_duplicates().merge(pd.DataFrame({"time": near}), "cross")
         rows = pd.concat([rows, zeros.assign(estimate=0.0)] if near else [rows], ignore_index=True)
         parts.append(rows.assign(term=term, variable=readable(found.variable, labels)))
