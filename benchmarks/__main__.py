@@ -24,6 +24,7 @@ RUNS = {
         "families speed",
         "families scale",
         "treatment speed",
+        "no_groups speed",
     ],
     "study": [
         "study",
@@ -37,6 +38,7 @@ RUNS = {
         "quantile munnell",
         "families study",
         "treatment placebos growing forced imputation",
+        "no_groups two_step seeds by_G gap",
     ],
 }
 

@@ -16,6 +16,7 @@ with collection_paused():
         GroupedInteractiveFixedEffects,
         GroupedQuantile,
         InteractiveFixedEffects,
+        MeanGroup,
         UnitSlopes,
     )
     from gpdm_jax.models.fused import PAGFL, FuseTime
@@ -39,6 +40,7 @@ __all__ = [
     "GroupedQuantile",
     "InputError",
     "InteractiveFixedEffects",
+    "MeanGroup",
     "Model",
     "Panel",
     "Results",

@@ -50,6 +50,7 @@ FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "entity_effects=True": "--entity-effects",
+    "result.sensitivity()": "--sensitivity",
     "Give G,": "Give --groups,",
     "known groups=": "--known-groups",
     "groups: ": "--known-groups: ",
@@ -121,6 +122,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--time-effects", choices=TIME_EFFECTS, help="a path for each group, one for all, or none")
     add("--min-group-size", type=float, metavar="N", help="the least units in a group, or share")
     add("--entity-effects", action="store_true", help="an effect for each unit")
+    add("--common-effects", action="store_true", help="of mean_group: add the periods' means")
     add("--factors", type=counts, metavar="2|1-4", help="R, or for ando_bai each group's GF")
     add("--intercept-groups", dest="H", type=counts, metavar="3|1-6", help="H of grouped_quantile")
     add("--quantiles", nargs="+", type=float, metavar="TAU", help="of grouped_quantile")
@@ -161,6 +163,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         add("--bootstrap", type=int, default=0, metavar="N", help="bootstrap with N replications")
         add("--json", action="store_true", help="print one JSON object instead of the table")
         add("--out", type=Path, metavar="DIR", help="write tables, plots and report.html there")
+        add("--sensitivity", action="store_true", help="print the table of other estimators too")
         add("--names", nargs="+", metavar="NAME", help="a name for each group, in order")
         add("--label", action="append", type=_setting, metavar="TERM=TEXT", help="in the report")
         add("--stars", action="store_true", help="mark significance in the report's table")
@@ -200,12 +203,12 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
         settings["heterogeneous_beta"] = given["group_slopes"] or False
     if given["time_effects"]:
         settings["time_effects"] = TIME_EFFECTS[given["time_effects"]]
-    settings |= {"entity_effects": True} if given["entity_effects"] else {}
+    settings |= {name: True for name in ("entity_effects", "common_effects") if given[name]}
     settings |= {"model": given["model"], "progress": not given["quiet"]}
     return gpdm.Model.from_formula(given["formula"], frame, given["index"], **settings)
 
 
-def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
+def _as_json(result: gpdm.Results, tests: Sequence[Any] = (), others: Any = None) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
             return {str(name): plain(item) for name, item in value.items()}
@@ -224,6 +227,9 @@ def _as_json(result: gpdm.Results, tests: Sequence[Any] = ()) -> str:
         found["rsquared_within"] = result.rsquared_within
     if tests:
         found["tests"] = [{"hypothesis": test.hypothesis} | test._asdict() for test in tests]
+    if others is not None:
+        found["sensitivity"] = others.tidy().to_dict("records")
+        found["left_out"] = dict(others.left_out)
     found |= {} if result.loglik is None else {"loglik": result.loglik}
     found["unclassified"] = result.unclassified.tolist()
     found |= {"search": result.search._asdict(), "coefficients": result.tidy().to_dict("records")}
@@ -276,11 +282,16 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
             print(DEMO_LAW if study == "law" else DEMO_GROUPS)
     result = result.name_groups(names) if names else result
     tests = [result.wald_test(text) for text in given["test"] or ()]
-    print(_as_json(result, tests) if given["json"] else result.summary(), flush=True)
+    if given["json"]:
+        print(_as_json(result, tests, result.sensitivity() if given["sensitivity"] else None))
+    else:
+        print(result.summary(), flush=True)
     for test in () if given["json"] else tests:
         print(test)
     if study == "law" and not given["json"]:
         print(f"\n{result.test_pretrends()}\n\n{DEMO_READING}")
+    if given["sensitivity"] and not given["json"]:
+        print(f"\n{result.sensitivity()}")
     if given["out"]:
         os.environ.setdefault("MPLBACKEND", "Agg")
         result.save(given["out"] / "results.gpdm")

@@ -62,6 +62,9 @@ _LIKELIHOOD = {
     "treatment": "a treatment's effect is a gap to a linear prediction",
 }
 _FURTHER = ("partial", "row_weights", "absorbed", "instruments", "treatment")
+_BY_UNIT = Capabilities(
+    _CONTINUOUS | _UNGROUPED | dict.fromkeys(_FURTHER[2:], "each unit has a regression of its own")
+)
 
 # Least squares with slopes that are all common or all by group, and nothing more.
 PLAIN = Capabilities(_CONTINUOUS | dict.fromkeys(_FURTHER, ""))
@@ -91,10 +94,15 @@ CAPABILITIES = {
     "grouped_quantile": Capabilities(
         _CONTINUOUS | dict.fromkeys(("common", *_FURTHER), "it is no least-squares model")
     ),
-    "unit_slopes": Capabilities(
+    "unit_slopes": _BY_UNIT,
+    "mean_group": _BY_UNIT,
+    "two_step": Capabilities(
         _CONTINUOUS
-        | _UNGROUPED
-        | dict.fromkeys(_FURTHER[2:], "each unit has a regression of its own")
+        | {
+            "partial": "its slopes are common",
+            "instruments": "its clusters and slopes are estimated by least squares",
+            "treatment": "a unit's effect in a cluster of treated periods could not be estimated",
+        }
     ),
 }
 # Pure functions that no class offers.

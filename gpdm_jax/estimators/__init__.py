@@ -15,9 +15,11 @@ from gpdm_jax.estimators.grouped_loss import grouped_loss
 from gpdm_jax.estimators.likelihood.classo import classo_likelihood
 from gpdm_jax.estimators.likelihood.grouped import grouped_likelihood
 from gpdm_jax.estimators.mahalanobis.estimator import mahalanobis
+from gpdm_jax.estimators.mean_group import mean_group
 from gpdm_jax.estimators.quantile.grouped_quantile import grouped_quantile
 from gpdm_jax.estimators.soft_bonhomme_manresa import soft_bonhomme_manresa
 from gpdm_jax.estimators.su_shi_phillips import su_shi_phillips
+from gpdm_jax.estimators.two_step import two_step
 from gpdm_jax.estimators.unit_slopes import unit_slopes
 
 __all__ = [
@@ -31,9 +33,11 @@ __all__ = [
     "grouped_loss",
     "grouped_quantile",
     "mahalanobis",
+    "mean_group",
     "pagfl",
     "soft_bonhomme_manresa",
     "su_ju",
     "su_shi_phillips",
+    "two_step",
     "unit_slopes",
 ]

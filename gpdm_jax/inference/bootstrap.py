@@ -34,13 +34,15 @@ class Replications(NamedTuple):
             and for a slope that a replication could not identify.
         groups: Shape (B, N). A unit that was not drawn is in the group that fits it best.
         status: Shape (B,): zero, or the `Status` bits for which the replication failed.
-        whole: If they are asked for, each replication's whole fit and its unit weights.
+        weights: The unit weights, shape (B, N).
+        whole: If they are asked for, each replication's whole fit.
     """
 
     draws: dict[str, Array]
     groups: Array
     status: Array
-    whole: tuple[Fit, Array] | None = None
+    weights: Array
+    whole: Fit | None = None
 
 
 class Bootstrap(NamedTuple):
@@ -103,7 +105,7 @@ def replication_of(refit: Fit, fit: Fit, weights: Array, whole: bool = False) ->
     draws = refit.draw()
     draws["beta"] = jnp.where(lost, jnp.nan, draws["beta"])
     draws = jax.tree.map(lambda values: jnp.where(status == 0, values, jnp.nan), draws)
-    return Replications(draws, refit.groups, status, (refit, weights) if whole else None)
+    return Replications(draws, refit.groups, status, weights, refit if whole else None)
 
 
 def replicate(

@@ -53,6 +53,7 @@ class Resampled(NamedTuple):
         requested: How many replications were asked for.
         scale: What a slope's standard error is: "sd" or "quantile".
         treated: With a treatment, the `treatment.totals` of each good replication.
+        sizes: Each replication's weight in each group, shape (B, G).
     """
 
     draws: np.ndarray
@@ -64,6 +65,7 @@ class Resampled(NamedTuple):
     requested: int
     scale: str = "sd"
     treated: np.ndarray | None = None
+    sizes: np.ndarray | None = None
 
     @property
     def good(self) -> np.ndarray:

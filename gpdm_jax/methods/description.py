@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from gpdm_jax.core.panel import Panel, cells_of
 from gpdm_jax.data.dataset import Dataset
@@ -142,6 +143,15 @@ class Description(Record):
         labels = {"group": np.array([g for g, _ in rows], int), "term": [terms[k] for _, k in rows]}
         entries = np.array([max(g, 0) * len(terms) + k for g, k in rows], int)[:, None]
         return Layout(labels, entries, np.ones(entries.shape))
+
+    def exhibits(self) -> dict[str, pd.DataFrame]:
+        """Further tables for the summary, by their titles."""
+        return {}
+
+    @property
+    def unit_slopes(self) -> pd.DataFrame | None:
+        """Each unit's own slopes, if the fit is their mean."""
+        return None
 
     # Analytical errors.
 

@@ -80,6 +80,7 @@ class FixedEffectsArguments(Metric, total=False):
     use_bootstrap: bool
     family: str | None
     offset: Any
+    max_groups: int | None
 
 
 class FactorArguments(Grouping, total=False):
@@ -104,6 +105,12 @@ class BaiArguments(Searching, total=False):
     time_effects: bool
     bias_correction: str | None
     bias_lags: int
+
+
+class MeanGroupArguments(Computing, total=False):
+    """See `MeanGroup`."""
+
+    common_effects: bool
 
 
 class PagflArguments(Fusing, total=False):

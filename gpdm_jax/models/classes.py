@@ -21,7 +21,8 @@ class GroupedFixedEffects(Model, arguments=takes.FixedEffectsArguments):
         exog: The regressors, as in `Model`.
         G: The number of groups, or a range to choose from.
         use_bootstrap: Whether ``fit(n_boot=50)`` also runs the bootstrap.
-        model: "bonhomme_manresa", "su_shi_phillips" or "mahalanobis".
+        model: "bonhomme_manresa", "su_shi_phillips" or "mahalanobis". Or "two_step", whose
+            clusters approximate units that differ by degrees: it takes no G, and has common slopes.
         heterogeneous_beta: True for slopes for each group (the default), False for common slopes,
             or a list of the terms whose slopes differ by group.
         entity_effects: Whether each unit has an effect too. "su_shi_phillips" always has them.
@@ -281,3 +282,22 @@ class UnitSlopes(Model, arguments=takes.Computing):
     """
 
     default_method = "unit_slopes"
+
+
+class MeanGroup(Model, arguments=takes.MeanGroupArguments):
+    """The mean of the units' own slopes, for slopes that differ by degrees and not in groups.
+
+    Args:
+        dependent: The outcome, as in `Model`.
+        exog: The regressors.
+        common_effects: Whether each unit's regression also has the periods' means of the outcome
+            and the regressors, which stand in for common shocks (Pesaran 2006).
+        **settings: The other arguments of `Model`.
+    """
+
+    default_method = "mean_group"
+
+    def __init__(
+        self, dependent: Any, exog: Any = None, *, common_effects: bool = False, **settings: Any
+    ) -> None:
+        super().__init__(dependent, exog, common_effects=common_effects, **settings)

@@ -1,6 +1,5 @@
-"""Which standard errors a fit gets: those asked for, or those that its groups call for."""
+"""The analytical standard errors that the arguments of ``fit`` ask for."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,12 @@ from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.clusters import CLUSTERED
 from gpdm_jax.inference.record import Errors
-from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.labels import unit_codes
 from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import real
-from gpdm_jax.results.results import Results
 
 AUTOMATIC = ("auto", "bootstrap")
 KERNELS = ("kernel", "driscoll_kraay")
-# With so many draws the width of an interval varies by about 6% from seed to seed.
-DRAWS = 200
-# Rounds after the first in a replication's search. More do not change the coverage.
-PATIENCE = 0
-# The most `Estimator.replication_work` of all replications: about a minute on two cores.
-MOST_WORK = 3e9
 
 
 def errors_of(
@@ -86,29 +77,3 @@ def _by_unit_or_cell(data: Dataset, value: Any) -> np.ndarray:
     codes = np.zeros(data.mask.shape, np.int32)
     codes[data.mask] = pd.factorize(labels[data.mask])[0]
     return codes
-
-
-def resampled(results: Results, n_boot: int = DRAWS) -> Results:
-    """The results with the bootstrap of ``cov_type="bootstrap"``."""
-    return results.bootstrap(n_boot, patience=PATIENCE, scale="quantile")
-
-
-def automatic(results: Results) -> Results:
-    """The results with the errors of ``cov_type="auto"``."""
-    if not results._doubtful:
-        return results
-    reason = "would take long here"
-    advice = 'Call fit(cov_type="bootstrap"), or pass --cov-type bootstrap.'
-    if results._errors.ways is not None:
-        reason = "draws whole units, which these clusters divide"
-        advice = 'Compare them with those of fit(cov_type="bootstrap").'
-    elif DRAWS * results._method.replication_work(results._estimate) <= MOST_WORK:
-        try:
-            return resampled(results)
-        except InputError as error:
-            reason, advice = "could not be done", str(error)
-    text = (
-        f"These intervals are too narrow: they take the groups as known, and about"
-        f" {results.misplaced:.0%} of units may be misplaced. The bootstrap {reason}. {advice}"
-    )
-    return replace(results, _cautions=(*results._cautions, Caution(Kind.NARROW, text)))

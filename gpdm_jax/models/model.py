@@ -17,9 +17,10 @@ from gpdm_jax.methods.method import METHODS, Estimator, method_named
 from gpdm_jax.methods.options import OPTION_NAMES, Options, options_of
 from gpdm_jax.models import specification, vocabulary
 from gpdm_jax.models.arguments import spelt_out
-from gpdm_jax.models.errors import automatic, errors_of, resampled
+from gpdm_jax.models.errors import errors_of
 from gpdm_jax.models.selection import Candidates, candidates_of, choose
 from gpdm_jax.results import diagnosis
+from gpdm_jax.results.default_errors import automatic, resampled
 from gpdm_jax.results.results import Results
 from gpdm_jax.results.storage import Stamp
 from gpdm_jax.results.treatment import cautions as treatment_cautions

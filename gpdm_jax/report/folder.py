@@ -31,8 +31,12 @@ CAPTIONS = {
     "slopes": ("Slopes", "With the standard errors of the table."),
     "by_G": (
         "Slopes against the number of groups",
-        "One point for each group, larger for a larger group. Grey intervals take the groups as"
-        " known, and are too narrow where groups overlap. The chosen G is shaded.",
+        "One point for each group, larger for a larger group. Each G has the standard errors that"
+        " its own fit would have. The chosen G is shaded.",
+    ),
+    "sensitivity": (
+        "The estimates by other estimators",
+        "All use the same rows. Slopes that differ by group are shown as their mean over units.",
     ),
     "means": ("The outcome by group", "Raw means. The 95% bands take the groups as known."),
     "selection": ("The choice among candidates", "Lower is better. The ring marks the choice."),
@@ -67,7 +71,7 @@ def _shown(table: pd.DataFrame) -> str:
 def write_report(
     directory: Path,
     summary: Summary,
-    journal: Table,
+    journals: Mapping[str, Table],
     tests: Sequence[str],
     tables: Mapping[str, pd.DataFrame | None],
     figures: Mapping[str, Callable[[], Any]],
@@ -76,7 +80,8 @@ def write_report(
     directory.mkdir(parents=True, exist_ok=True)
     (directory / "summary.txt").write_text(summary.as_text() + "\n", encoding="utf-8")
     (directory / "summary.tex").write_text(summary.as_latex() + "\n", encoding="utf-8")
-    (directory / "table.tex").write_text(journal.as_latex() + "\n", encoding="utf-8")
+    for name, journal in journals.items():
+        (directory / f"{name}.tex").write_text(journal.as_latex() + "\n", encoding="utf-8")
     for name, table in tables.items():
         if table is not None:
             (directory / f"{name}.csv").write_bytes(csv_text(table).encode())
@@ -84,7 +89,9 @@ def write_report(
     title = html.escape(summary.title)
     body = [f"<h1>{title}</h1>"]
     body += [f'<p class="note">{html.escape(note)}</p>' for note in summary.notes]
-    body += ["<h2>Estimates</h2>", journal.as_html()]
+    body += ["<h2>Estimates</h2>", journals["table"].as_html()]
+    if "sensitivity" in journals:
+        body += ["<h2>Other estimators</h2>", journals["sensitivity"].as_html()]
     if (long_run := tables.get("long_run")) is not None:
         body += ["<h2>Long-run effects</h2>", _shown(long_run)]
     body += ["<h2>Tests</h2>"] * bool(tests) + [f"<p>{html.escape(test)}</p>" for test in tests]

@@ -133,6 +133,48 @@ def by_G(
     return panels[0] if len(panels) == 1 else panels
 
 
+def by_fit(table: pd.DataFrame, level: float, ax: Any, terms: Any, labels: Labels) -> Any:
+    """For each term, the estimates of several fits, one under the other."""
+    names, fits = _terms(table, terms), list(table["fit"].unique())
+    panels = style.axes(ax, len(names), height=1.2 + 0.32 * len(fits))
+    for k, (panel, name) in enumerate(zip(panels, names, strict=True)):
+        rows = table[table["term"] == name]
+        of_fit = rows.groupby("fit")["fit"]
+        offset = 0.7 * ((of_fit.cumcount() + 0.5) / of_fit.transform("size") - 0.5)
+        y, colours = rows["fit"].map(fits.index) + offset, list(map(style.colour, rows["group"]))
+        panel.axvline(0, color="#999999", linewidth=0.8, zorder=0)
+        panel.hlines(y, rows["conf_low"], rows["conf_high"], colours, linewidth=1.4)
+        panel.scatter(rows["estimate"], y, 25, colours, zorder=3)
+        _keep_in_view(panel, rows, y, vertical=False, including=0)
+        panel.set_yticks(range(len(fits)), [plot_text(fit) for fit in fits])
+        panel.set_ylim(len(fits) - 0.5, -0.5)
+        place = panel.get_subplotspec()
+        panel.tick_params(labelleft=k == 0 or place is None or place.is_first_col())
+        panel.set_title(plot_text(readable(name, labels)), fontsize="medium")
+        panel.set_xlabel(f"Estimate, with {100 * level:g}% interval")
+    return panels[0] if len(panels) == 1 else panels
+
+
+def spread(
+    units: pd.DataFrame, means: pd.DataFrame, level: float, ax: Any, terms: Any, labels: Labels
+) -> Any:
+    """For each term, the units' slopes in rising order, and their mean with its interval."""
+    names = _terms(means, terms)
+    panels = style.axes(ax, len(names))
+    for panel, name in zip(panels, names, strict=True):
+        own, mean = units[name].dropna().sort_values(), means.set_index("term").loc[name]
+        band = {"color": style.COLOURS[0], "alpha": 0.18, "label": f"{100 * level:g}% interval"}
+        if np.isfinite(mean["std_error"]):
+            panel.axhspan(mean["conf_low"], mean["conf_high"], linewidth=0, **band)
+        panel.axhline(mean["estimate"], color=style.COLOURS[0], linewidth=1.4, label="Mean")
+        panel.plot(np.arange(1, len(own) + 1), own, ".", color=style.INK, markersize=3)
+        panel.set_title(plot_text(readable(name, labels)), fontsize="medium")
+        panel.set_xlabel("Units, by their slope")
+    panels[0].set_ylabel("Slope")
+    style.shared_legend(panels)
+    return panels[0] if len(panels) == 1 else panels
+
+
 def _ranked(ax: Any, rows: pd.DataFrame) -> None:
     rows, rank = rows.sort_values("estimate"), np.arange(1, len(rows) + 1)
     ax.vlines(rank, rows["conf_low"], rows["conf_high"], "#BBBBBB", linewidth=0.8)

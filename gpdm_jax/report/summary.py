@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
 
@@ -52,6 +52,8 @@ class Summary:
     headings: Sequence[str]
     journal: Callable[..., Table]
     treatment: str | None = None  # The term of the row that is a treatment's effect.
+    exhibits: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    common: str = "Common slopes"  # The heading of the rows that belong to no group.
 
     def _slopes(self) -> tuple[list[str], list[tuple[str, list[list[str]]]], list[str]]:
         """The column heads, the rows under each heading, and notes on the rows left out."""
@@ -65,7 +67,7 @@ class Summary:
         heads = ["", *extra, "coef", "std err", "t", "P>|t|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]
         blocks: dict[str, list[list[str]]] = {}
         for row in table.to_dict("records"):
-            heading = "Common slopes" if pd.isna(row["group"]) else self.headings[row["group"]]
+            heading = self.common if pd.isna(row["group"]) else self.headings[row["group"]]
             if row["term"] == self.treatment and not blocks:
                 heading = "Average effect on the treated"
             blocks.setdefault(str(row.get("unit", heading)), []).append(
@@ -124,6 +126,9 @@ class Summary:
             lines += ["=" * total, line(heads), "-" * total]
         for heading, block in blocks:
             lines += [printable(heading), *(line([f"  {row[0]}", *row[1:]]) for row in block)]
+        for title, table in self.exhibits.items():
+            text = table.to_string(float_format=lambda value: number(value, 3), na_rep=".")
+            lines += ["-" * total, title, *(f"  {printable(row)}" for row in text.split("\n"))]
         lines += ["=" * total, *(wrapped(f"{title}: {units}") for title, units in self._groups())]
         lines += [wrapped(f"Note: {note}") for note in (*self.notes, *notes)]
         return "\n".join(lines)
@@ -152,6 +157,9 @@ class Summary:
                 )
                 parts += [row("td", cells) for cells in block]
             parts.append("</tbody></table>")
+        for title, table in self.exhibits.items():
+            shown = table.to_html(border=0, float_format=lambda value: number(value, 3), na_rep=".")
+            parts += [f"<p><b>{html.escape(title)}</b></p>", shown]
         for title, units in self._groups(most_members):
             parts.append(f"<p><b>{html.escape(title)}:</b> {html.escape(units)}</p>")
         parts += [f'<p class="note">Note: {html.escape(n)}</p>' for n in (*self.notes, *notes)]

@@ -3,7 +3,7 @@
 import itertools
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.report.journal import Table
-from gpdm_jax.results import publishing
+from gpdm_jax.results import figures, publishing, tables, treatment
+from gpdm_jax.results.publishing import Labels
 from gpdm_jax.results.results import Results
 
 # Under this adjusted Rand index, two groupings have little to do with each other.
@@ -33,9 +34,17 @@ def adjusted_rand(a: pd.Series, b: pd.Series) -> float:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """What `compare` returns. ``fits`` holds the results by name."""
+    """What `compare` and `Results.sensitivity` return.
+
+    Attributes:
+        fits: The results by name.
+        left_out: The estimators and terms that the data could not bear, each with the reason.
+        of_means: Whether slopes that differ by group are shown as their mean over units.
+    """
 
     fits: Mapping[str, Results]
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    of_means: bool = False
 
     @property
     def overview(self) -> pd.DataFrame:
@@ -65,6 +74,11 @@ class Comparison:
     @property
     def notes(self) -> list[str]:
         """What keeps the fits from being alike."""
+        if self.of_means:
+            by_reason: dict[str, list[str]] = {}
+            for name, reason in self.left_out.items():
+                by_reason.setdefault(reason, []).append(name)
+            return [f"Left out: {', '.join(names)}. {why}" for why, names in by_reason.items()]
         found, table, index = [], self.overview, self.agreement.to_numpy()
         if table["effects"].nunique() > 1:
             found.append(
@@ -86,8 +100,12 @@ class Comparison:
         return found
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Every fit's ``tidy()``, with its name in the column ``fit``."""
-        parts = {name: result.tidy(level) for name, result in self.fits.items()}
+        """Every fit's ``tidy()`` after any treatment's effect, with its name in the column ``fit``."""
+        slopes = tables.mean_slopes if self.of_means else tables.slopes
+        parts = {
+            name: treatment.with_effect(fit._record, slopes(fit._record, level), level)
+            for name, fit in self.fits.items()
+        }
         return pd.concat(parts, names=["fit"]).reset_index(0).reset_index(drop=True)
 
     def table(
@@ -98,10 +116,20 @@ class Comparison:
         digits: int | None = None,
     ) -> Table:
         """The fits side by side for a paper. The arguments are those of `Results.table`."""
-        records = {name: result._record for name, result in self.fits.items()}
-        return publishing.table_of(records, stars, labels, caption, digits)
+        columns = {name: fit._column(self.of_means) for name, fit in self.fits.items()}
+        closing = self.notes if self.of_means else ()
+        caption = caption or ("Estimates by model" if self.of_means else None)
+        return publishing.table_of(columns, stars, labels, caption, digits, closing)
+
+    def plot(
+        self, ax: Any = None, level: float = 0.95, terms: Any = None, labels: Labels = None
+    ) -> Any:
+        """Each fit's estimates with their intervals, on axes for each term."""
+        return figures.plots().by_fit(self.tidy(level), level, ax, terms, labels)
 
     def __repr__(self) -> str:
+        if self.of_means:
+            return self.table().as_text()
         parts = [self.overview.to_string(float_format="{:.3f}".format), self.table().as_text()]
         if len(agreement := self.agreement) > 1:
             title = "Agreement of the groups (adjusted Rand index: 1 if equal, 0 by chance)"

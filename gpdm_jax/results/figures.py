@@ -11,7 +11,7 @@ import pandas as pd
 from gpdm_jax.data.formula.levels import Steps, steps_of
 from gpdm_jax.methods.description import Description
 from gpdm_jax.report.names import readable
-from gpdm_jax.results import notes, rivals
+from gpdm_jax.results import notes, rivals, tables, treatment
 from gpdm_jax.results.publishing import Labels
 
 
@@ -83,15 +83,15 @@ def by_G(
 ) -> tuple[pd.DataFrame, Labels]:
     """The rows and labels to plot against G: those of the candidates whose other settings are as
     in the ``best`` row of the selection, at the middle quantile or period."""
-    shares = []
+    table, shares = rivals.by_G(candidates, level), []
     for values, record in candidates:
         others = [name for name in values if name not in ("G", "lam")]
         alike = all(np.array_equal(values[name], best[name]) for name in others)
-        groups = np.asarray(record.layout.labels["group"], int)
+        groups = treatment.with_effect(record, tables.slopes(record))["group"]
+        groups = groups.to_numpy(int, na_value=-1)
         own = np.where(groups < 0, 1, record.sizes[groups] / len(record.data.units))
         shares.append(own if alike else own * np.nan)
-    table = rivals.by_G(candidates, level).assign(share=np.concatenate(shares))
-    table = table.dropna(subset="share")
+    table = table.assign(share=np.concatenate(shares)).dropna(subset="share")
     for along in {"quantile", "time"} & set(table):
         places = table[along].dropna().drop_duplicates().sort_values()
         if len(places):

@@ -1,5 +1,7 @@
 """Where a sound fit means less than it seems to. These notes are made when they are read."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -23,6 +25,9 @@ MOSTLY = 0.9
 MOST_NAMED = 4
 # Staiger and Stock's (1997) rule of thumb for a first-stage F.
 WEAK = 10
+# The kinds of note that a journal's table carries.
+READING = {Kind.UNCONVERGED, Kind.FAILED, Kind.NARROW, Kind.OTHER, Kind.ABSORBED}
+READING |= {Kind.ARTEFACT, Kind.FRAGILE, Kind.OUTLIERS}
 
 
 def remarks(
@@ -71,6 +76,19 @@ def current(
     return ranked(notes)
 
 
+def for_table(record: Description, cautions: list[Caution], of_means: bool) -> list[Caution]:
+    """The notes that change how a table's numbers must be read, without their closing advice."""
+    kinds = READING
+    if record.G > 1 and not of_means:
+        kinds = kinds | {Kind.NO_GROUPS if Kind.NO_GROUPS in dict(cautions) else Kind.BENCHMARK}
+    found = []
+    for kind, text in cautions:
+        if kind in kinds:
+            sentences = re.split(r"(?<=\.) (?=[A-Z])", text)
+            found.append(Caution(kind, " ".join(sentences[:-1] or sentences)))
+    return found
+
+
 def is_doubtful(record: Description, misplaced: float) -> bool:
     """Whether there are estimates whose intervals fall short if they take the groups as known."""
     has_estimates = bool(record.fit.beta.size) or record.data.treated is not None
@@ -100,13 +118,6 @@ def _choice(record: Description, table: pd.DataFrame | None) -> list[Caution]:
     if table is None or "G" not in table or table["G"].nunique() < 2:
         return []
     criterion, notes = record.estimate.options.criterion, []
-    if record.G == 1:
-        text = (
-            "The data show no distinct groups, so this is one pooled fit. Units may still differ by"
-            " degrees, or in groups that overlap; a fixed G describes that, but is no evidence of"
-            " groups."
-        )
-        notes.append(Caution(Kind.NO_GROUPS, text))
     values = table.get(criterion, table.get("criterion"))
     if values is None or values.dtype.kind != "f":
         return notes

@@ -96,7 +96,9 @@ def facts(
     return {name: number(v) if isinstance(v, float) else str(v) for name, v in lines.items()}
 
 
-def report(result: Any, folder: Path, stars: bool, labels: publishing.Labels) -> Path:
+def report(
+    result: Any, folder: Path, stars: bool, labels: publishing.Labels, sensitivity: bool
+) -> Path:
     """Write the report of a `Results`. What its model does not have is left out."""
     from gpdm_jax.report.folder import write_report
 
@@ -136,10 +138,21 @@ def report(result: Any, folder: Path, stars: bool, labels: publishing.Labels) ->
         homogeneity = partial(result.test_homogeneity, None, not variation.outcome_lags(record))
         tests += [_offered(homogeneity), _offered(result.test_cross_dependence)]
     verdicts = [str(test) for test in tests if test is not None]
-    journal = journal or result.table(stars, labels)
-    return write_report(folder, result.summary(), journal, verdicts, tables, dict(figures))
+    journals = {"table": journal or result.table(stars, labels)}
+    others = _offered(result.sensitivity) if sensitivity and small else None
+    if others is not None:
+        shown = {name: text for name, text in (labels or {}).items() if _has(others, name)}
+        journals["sensitivity"] = others.table(stars, shown)
+        tables["sensitivity"] = others.tidy()
+        figures["sensitivity"] = partial(others.plot, labels=labels)
+    return write_report(folder, result.summary(), journals, verdicts, tables, dict(figures))
 
 
 def _offered(call: Callable[[], Any]) -> Any:
     with contextlib.suppress(InputError):
         return call()
+
+
+def _has(comparison: Any, name: str) -> bool:
+    """Whether a name is in the fits of a comparison, which lack the terms that effects absorb."""
+    return any(name in known for known in publishing.names_of(comparison.fits["Two-way"]._record))

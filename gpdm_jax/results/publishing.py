@@ -9,6 +9,7 @@ import pandas as pd
 
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.inference.variation import rsquared
+from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description
 from gpdm_jax.report.journal import MISSING, STARS, STARS_NOTE, Cell, Row, Table, decimals, figure
 from gpdm_jax.report.names import readable
@@ -29,6 +30,20 @@ ERRORS = {
 }
 MOST_GROUPS = 15
 Labels = Mapping[str, str] | None
+
+
+class Column(NamedTuple):
+    """A fit for a table: its slopes, the notes on them, and whether they are means over units."""
+
+    record: Description
+    slopes: pd.DataFrame
+    cautions: list[Caution]
+    of_means: bool = False
+
+    @property
+    def has_real_groups(self) -> bool:
+        """Whether the groups score better than a model without any."""
+        return not {Kind.NO_GROUPS, Kind.BENCHMARK} & {kind for kind, _ in self.cautions}
 
 
 class _Block(NamedTuple):
@@ -74,6 +89,7 @@ def effects_of(record: Description, labels: Labels = None) -> list[str]:
     """The model's effects as rows of a table, such as "Group × year effects"."""
     unit, period = _index_words(record, labels)
     words = {"unit": unit, "time": period, "group-time": f"group × {period}", "group": "group"}
+    words |= {"cluster-time": f"cluster × {period}", "unit-cluster": f"{unit} × cluster"}
     rows = [f"{words[name]} effects" if name in words else name for name in record.effect_names]
     for name in record.data.absorbed_names:
         effect, _, slope = name.replace("^", " × ").removesuffix("]").partition("[")
@@ -83,7 +99,7 @@ def effects_of(record: Description, labels: Labels = None) -> list[str]:
 
 def error_name(record: Description) -> str:
     """The kind of standard error, in a word."""
-    if record.G > 1 and not record.grouped:
+    if "unit" in record.layout.labels or record.unit_slopes is not None:
         return "Mean group"
     return ERRORS.get(record.cov_type, (record.cov_type,))[0]
 
@@ -120,8 +136,10 @@ def _error_words(record: Description, labels: Labels) -> str:
     return f"{words}, and take the estimated groups as known"
 
 
-def _block(record: Description, start: int) -> _Block:
-    slopes, remarks, sizes = tables.slopes(record), [], record.sizes
+def _block(column: Column, start: int, stars: bool) -> _Block:
+    record, slopes, remarks, sizes = column.record, column.slopes, [], column.record.sizes
+    if record.unit_slopes is not None:
+        remarks.append("Slopes are means of the units' own.")
     if "unit" in slopes:
         by_term = slopes.groupby("term", sort=False)["estimate"]
         mean, error, dof = (a.to_numpy() for a in (by_term.mean(), by_term.sem(), by_term.count()))
@@ -132,7 +150,10 @@ def _block(record: Description, start: int) -> _Block:
         slopes = shown
         remarks.append("Slopes are shown in the first, middle and last period.")
     groups = []
-    if record.grouped and record.G > 1:
+    if column.of_means:
+        if record.grouped and record.G > 1 and not record.shared.all():
+            remarks.append("Slopes that differ by group are shown as their mean over units.")
+    elif record.grouped and record.G > 1:
         if slopes["group"].notna().any() or (slopes.empty and record.data.treated is None):
             groups = sorted(np.argsort(-sizes, kind="stable")[:MOST_GROUPS].tolist())
             slopes = slopes[slopes["group"].isna() | slopes["group"].isin(groups)]
@@ -160,6 +181,10 @@ def _block(record: Description, start: int) -> _Block:
         remarks.append(f"Instruments: {', '.join(data.instrument_terms)}.")
     if record.estimate.settings.get("bias_correction"):
         remarks.append(f"Bias correction: {record.estimate.settings['bias_correction']}.")
+    remarks += [text for _, text in column.cautions]
+    if groups and not column.has_real_groups and slopes["group"].notna().any():
+        slopes = slopes.assign(p_value=slopes["p_value"].where(slopes["group"].isna()))
+        remarks += ["Slopes that differ by group therefore have no stars."] * stars
     return _Block(start, start + max(len(groups), 1), groups, slopes, remarks)
 
 
@@ -185,6 +210,10 @@ def _slope_rows(
     return rows
 
 
+def _has_groups(record: Description) -> bool:
+    return record.grouped or "cluster-time" in record.effect_names
+
+
 def _foot(fits: Sequence[Description], blocks: Sequence[_Block], labels: Labels) -> list[Row]:
     rows: dict[str, list[Cell]] = {"Units": [], "Observations": []}
     for record, block in zip(fits, blocks, strict=True):
@@ -197,15 +226,15 @@ def _foot(fits: Sequence[Description], blocks: Sequence[_Block], labels: Labels)
         if (treated := record.data.treated) is not None:
             rows.setdefault("Treated observations", []).append(block.cell(f"{len(treated.y):,}"))
     if any(r.grouped and len(b.groups) < r.G > 1 for r, b in zip(fits, blocks, strict=True)):
-        texts = (str(record.G) * record.grouped for record in fits)
+        texts = (str(record.G) if _has_groups(record) else "" for record in fits)
         rows["Groups"] = [block.cell(text) for block, text in zip(blocks, texts, strict=True)]
     effects = [effects_of(record, labels) for record in fits]
     for name in dict.fromkeys(name for own in effects for name in own):
-        # Each group's own time effects hold the common ones.
-        wider = f"group × {name}".casefold()
-        answers = (
-            "Yes" if name in own or wider in map(str.casefold, own) else "No" for own in effects
-        )
+        # Effects for each group or cluster hold the common ones.
+        plain = name.casefold()
+        wider = {plain, f"group × {plain}", f"cluster × {plain}"}
+        wider.add(plain.replace(" effects", " × cluster effects"))
+        answers = ("Yes" if wider & set(map(str.casefold, own)) else "No" for own in effects)
         rows[name] = [block.cell(text) for block, text in zip(blocks, answers, strict=True)]
     for record, block in zip(fits, blocks, strict=True):
         for name, value in fit_measures(record).items():
@@ -214,26 +243,36 @@ def _foot(fits: Sequence[Description], blocks: Sequence[_Block], labels: Labels)
     return [Row(name, cells) for name, cells in rows.items()]
 
 
+def names_of(record: Description) -> list[str]:
+    """All that ``labels`` may rename."""
+    data = record.data
+    names = [data.outcome, *data.terms, str(data.units.name), str(data.periods.name)]
+    return names if data.treated is None else [*names, data.treated.name]
+
+
 def check_labels(fits: Sequence[Description], labels: Any) -> None:
     """Refuse labels for what no fit has."""
     if not isinstance(labels, Mapping | None):
         raise InputError('labels must map names to text, such as {"law": "Castle law"}.')
-    names = [n for r in fits for n in (r.data.outcome, *r.data.terms)]
-    names += [str(i.name) for r in fits for i in (r.data.units, r.data.periods)]
-    names += [r.data.treated.name for r in fits if r.data.treated is not None]
+    names = [name for record in fits for name in names_of(record)]
     for key in labels or ():
         if not any(str(key) in name for name in names):
             raise InputError(f"labels names {key!r}, which no fit has. {suggestion(key, names)}")
 
 
 def table_of(
-    titled: Mapping[str, Description], stars: bool, labels: Labels, caption: str | None, digits: Any
+    titled: Mapping[str, Column],
+    stars: bool,
+    labels: Labels,
+    caption: str | None,
+    digits: Any,
+    closing: Sequence[str] = (),
 ) -> Table:
     """The fits side by side, each under its title."""
-    fits, blocks = list(titled.values()), list[_Block]()
+    fits, blocks = [column.record for column in titled.values()], list[_Block]()
     check_labels(fits, labels)
-    for record in fits:
-        blocks.append(_block(record, blocks[-1].stop if blocks else 0))
+    for column in titled.values():
+        blocks.append(_block(column, blocks[-1].stop if blocks else 0, stars))
     named = [
         block.cell(record.group_names[g], g)
         for record, block in zip(fits, blocks, strict=True)
@@ -254,13 +293,19 @@ def table_of(
     notes += ["Standard errors stand in parentheses."] * bool(slopes)
     shared = [sentence for sentence in said[0] if all(sentence in own for own in said)]
     notes += shared
+    about: dict[str, list[str]] = {}
     for title, own in zip(titled, said, strict=True):
-        if rest := [sentence for sentence in own if sentence not in shared]:
-            notes.append(f"{title}: {' '.join(rest)}")
+        for sentence in own:
+            about.setdefault(sentence, []).append(title)
+    by_titles: dict[str, list[str]] = {}
+    for sentence, titles_of in about.items():
+        if sentence not in shared:
+            by_titles.setdefault(", ".join(titles_of), []).append(sentence)
+    notes += [f"{names}: {' '.join(sentences)}" for names, sentences in by_titles.items()]
     notes = [note.replace("Standard errors are", "They are", len(shared) > 0) for note in notes]
     if any(MISSING in cell.text for pair in slopes for row in pair for cell in row.cells):
         notes.append(f"{MISSING}: the group's data do not determine it.")
     models = dict.fromkeys(record.title for record in fits)
     caption = caption or (fits[-1].title if len(models) < 3 else "Estimates by model")
-    note = " ".join(notes + [STARS_NOTE] * stars)
+    note = " ".join([*notes, *closing] + [STARS_NOTE] * stars)
     return Table(caption, blocks[-1].stop, head, slopes, _foot(fits, blocks, labels), note)

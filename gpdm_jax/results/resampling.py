@@ -21,6 +21,7 @@ from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.padding import Padding
 from gpdm_jax.results import replications
 from gpdm_jax.results.diagnosis import slope_name
+from gpdm_jax.results.tables import unit_masses
 from gpdm_jax.runtime import batches
 from gpdm_jax.runtime.compiled import resident
 from gpdm_jax.runtime.machine import Machine
@@ -95,7 +96,7 @@ def resample(
     padding = method.padding(estimate.data, settings, estimate.options)
     scheme = replications.Scheme(seed, clusters, n_boot if balanced else None, patience)
     build = replications.builder(method, estimate, padding, scheme, machine)
-    tally = _Tally(len(fit.groups), estimate.G, fit.labelled["groups"])
+    tally = _Tally(unit_masses(estimate), estimate.G, fit.labelled["groups"])
     try:
         with resident(padding.panel), progress_bar(n_boot, "Bootstrap", progress) as bar:
             plan = batches.plan(build, n_boot, machine, memory, chunk_size, work > LONG)
@@ -115,7 +116,7 @@ def _treated_totals(
     """The `treatment.totals` of the good replications among the first ``count``."""
     if runs.whole is None:
         return []
-    whole, totals = jax.tree.map(np.asarray, runs.whole), []
+    whole, totals = jax.tree.map(np.asarray, (runs.whole, runs.weights)), []
     for b in np.flatnonzero(np.asarray(runs.status)[:count] == 0):
         fit, counts = jax.tree.map(itemgetter(b), whole)
         refit = replace(estimate, fit=padding.cut(fit))
@@ -135,12 +136,13 @@ class _State(NamedTuple):
 class _Tally:
     """Running totals, so that only the slopes' draws grow with the number of replications."""
 
-    def __init__(self, N: int, G: int, by_group: Sequence[str]) -> None:
+    def __init__(self, masses: np.ndarray, G: int, by_group: Sequence[str]) -> None:
+        self.masses = masses
         self.by_group = by_group
-        self.draws: list[tuple[np.ndarray, np.ndarray]] = []
+        self.draws: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self.treated: list[list[np.ndarray]] = []
         self.centres: dict[str, np.ndarray] = {}
-        self.state = _State(0, 0, np.zeros((N, G)), {})
+        self.state = _State(0, 0, np.zeros((len(masses), G)), {})
 
     def add(self, runs: Replications, count: int, treated: list[np.ndarray]) -> None:
         status, state, (N, G) = np.array(runs.status[:count]), self.state, self.state.hits.shape
@@ -149,10 +151,11 @@ class _Tally:
             name: np.array(values[:count, :G] if name in self.by_group else values[:count], float)
             for name, values in runs.draws.items()
         }
-        self.draws.append((draws.pop("beta"), status))
+        inside = np.asarray(runs.groups[:count, :N])[..., None] == np.arange(G)
+        sizes = np.einsum("bn,bng->bg", np.asarray(runs.weights)[:count, :N] * self.masses, inside)
+        self.draws.append((draws.pop("beta"), status, sizes))
         self.treated.append(treated)
-        groups = np.asarray(runs.groups[:count, :N])[status == 0]
-        hits = state.hits + (groups[..., None] == np.arange(G)).sum(0)
+        hits = state.hits + inside[status == 0].sum(0)
         moments = {}
         for name, values in draws.items():
             centre = self.centres.setdefault(name, np.fmax.reduce(values))
@@ -162,7 +165,7 @@ class _Tally:
 
     def result(self, clusters: np.ndarray | None, balanced: bool, requested: int) -> Resampled:
         parts = zip(*self.draws[: self.state.chunks], strict=True)
-        draws, status = (np.concatenate(part) for part in parts)
+        draws, status, sizes = (np.concatenate(part) for part in parts)
         if (good := np.count_nonzero(status == 0)) < 2:
             raise InputError(
                 f"Only {good} of {len(status)} bootstrap replications succeeded"
@@ -172,5 +175,6 @@ class _Tally:
         draws.flags.writeable = False
         membership = self.state.hits / good
         boot = Resampled(draws, status, membership, errors, clusters, balanced, requested)
+        boot = boot._replace(sizes=sizes)
         treated = [totals for chunk in self.treated[: self.state.chunks] for totals in chunk]
         return boot._replace(treated=np.stack(treated)) if treated else boot

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from gpdm_jax.inference.criteria import information_criteria
 from gpdm_jax.inference.draws import SCALES, Resampled
 from gpdm_jax.inference.misplacement import misplaced_share
 from gpdm_jax.methods import candidates
-from gpdm_jax.methods.cautions import Caution, warn
+from gpdm_jax.methods.cautions import Caution, Kind, warn
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.labels import unit_codes
@@ -31,11 +31,13 @@ from gpdm_jax.report.journal import Table
 from gpdm_jax.report.names import readable
 from gpdm_jax.report.summary import Summary
 from gpdm_jax.results import (
+    default_errors,
     diagnosis,
     explain,
     expressions,
     figures,
     notes,
+    one_group,
     prediction,
     presentation,
     publishing,
@@ -50,6 +52,9 @@ from gpdm_jax.results import (
 from gpdm_jax.results.publishing import Labels
 from gpdm_jax.results.specification_tests import SpecificationTest
 from gpdm_jax.runtime.machine import machine_of
+
+if TYPE_CHECKING:
+    from gpdm_jax.results.comparison import Comparison
 
 Function = Callable[[Any], Any] | str | Sequence[str]
 # With fewer reshuffled panels no p-value can fall under 5%.
@@ -402,6 +407,13 @@ class Results:
         """
         return tables.time_effects(self._record, level)
 
+    @property
+    def unit_slopes(self) -> pd.DataFrame:
+        """For `MeanGroup`: each unit's own slopes; NaN where its data do not determine one."""
+        if self._record.unit_slopes is None:
+            raise AttributeError(f"{self.model} is no mean of units' slopes.")
+        return self._record.unit_slopes
+
     def unit_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The unit effects ηᵢ with analytical errors, by unit label."""
         record = self._record
@@ -708,14 +720,25 @@ class Results:
 
     @cached_property
     def _rivals(self) -> list[rivals.Rival]:
-        return rivals.candidates(self._method, self._record, *self._finished)
+        def with_errors(estimate: Estimate) -> Description:
+            if not (self._automatic or self._boot):
+                record = replace(self._method.record(estimate), errors=self._errors)
+                return replace(record, cov=record.covariance()[0])
+            other = default_errors.results_of(
+                self, self._method, estimate, self._errors, self._tried
+            )
+            narrow = (c for c in other._cautions if c.kind == Kind.NARROW)
+            warn([Caution(c.kind, f"At G={other.G}: {c.text}") for c in narrow], 5)
+            return other._record
+
+        return rivals.candidates(self._method, self._record, *self._finished, with_errors)
 
     def by_G(self, level: float = 0.95) -> pd.DataFrame:
         """`tidy` of every candidate tried, with ``G`` and any other setting that was a range.
 
-        The chosen candidate has this result's standard errors. The others have analytical ones,
-        which take their groups as known; the column ``cov_type`` says which. Candidates that lost
-        the race get their full search now, and so do those of a panel too large to keep them.
+        Each gets the standard errors that ``fit`` would give it, so by default a bootstrap where its
+        groups overlap; the column ``cov_type`` says which. A treatment's effect has a row too.
+        Candidates that lost the race get their full search now.
 
         Examples:
             >>> result.by_G().query("term == 'law'")["G"].tolist()
@@ -730,7 +753,25 @@ class Results:
         """
         method, estimate, errors = rivals.two_way_fit(self._record)
         cov, cautions = diagnosis.examined(method, estimate, errors)
+        cautions += treatment.cautions(replace(method.record(estimate), errors=errors))
         return type(self)(method, estimate, errors, cov, None, tuple(cautions), self._stamp)
+
+    def sensitivity(self) -> "Comparison":
+        """The same regression by other estimators, side by side as in `compare`.
+
+        They are two-way fixed effects; two to four groups beside unit effects; the two-step
+        estimator; two-way effects with min(5, T//3 + 1) factors; and the mean group, plain and with
+        common correlated effects (CCE). All have this fit's rows, weights and clusters, and their
+        own default errors. Slopes that differ by group are shown as their mean over units. With a
+        treatment the effects are compared. ``left_out`` says why an estimator is missing.
+        """
+        return self._sensitivity
+
+    @cached_property
+    def _sensitivity(self) -> "Comparison":
+        from gpdm_jax.results.sensitivity import compared
+
+        return compared(self)
 
     # Notes, summaries and reports.
 
@@ -742,6 +783,7 @@ class Results:
     @cached_property
     def _remarks(self) -> list[Caution]:
         remarks = notes.remarks(self._record, self._grouping, self._selection, self._first_stage)
+        remarks += one_group.notes(self._method, self._record, self._selection)
         remarks += treatment.on_absorbing_regressors(self._record)
         return remarks + notes.on_search(self._record) if self._method.confirms else remarks
 
@@ -772,7 +814,9 @@ class Results:
         rows = treatment.with_effect(record, self.tidy(confidence_level), confidence_level)
         parts = (facts, rows, confidence_level, members, self.notes, headings, self.table)
         treated = record.data.treated
-        return Summary(record.title, *parts, None if treated is None else treated.name)
+        name = None if treated is None else treated.name
+        common = Summary.common if record.unit_slopes is None else "Mean of the units' slopes"
+        return Summary(record.title, *parts, name, record.exhibits(), common)
 
     def table(
         self,
@@ -799,18 +843,31 @@ class Results:
         """
         digits = None if digits is None else whole("digits", digits, 0)
         title = ("Grouped" if self.G > 1 else "One group") if self._method.grouped else "Estimate"
-        fits = ({"Two-way FE": self.two_way()._record} if two_way else {}) | {title: self._record}
-        return publishing.table_of(fits, stars, labels, caption, digits)
+        fits = ({"Two-way FE": self.two_way()} if two_way else {}) | {title: self}
+        columns = {name: fit._column() for name, fit in fits.items()}
+        return publishing.table_of(columns, stars, labels, caption, digits)
+
+    def _column(self, of_means: bool = False) -> publishing.Column:
+        """The fit as a journal's table takes it."""
+        record = self._record
+        slopes = tables.mean_slopes(record) if of_means else tables.slopes(record)
+        cautions = notes.for_table(record, self.cautions, of_means)
+        return publishing.Column(record, slopes, cautions, of_means)
 
     def report(
-        self, directory: str | os.PathLike[str], stars: bool = False, labels: Labels = None
+        self,
+        directory: str | os.PathLike[str],
+        stars: bool = False,
+        labels: Labels = None,
+        sensitivity: bool = True,
     ) -> Path:
         """Write tables, figures and one self-contained page to a folder, and return that page.
 
         ``table.tex`` sets two-way fixed effects beside the fit. ``stars`` and ``labels`` are as
-        in `table`.
+        in `table`. ``sensitivity=False`` leaves out that table, whose fits take most of the time.
         """
-        return presentation.report(self, Path(directory).expanduser(), stars, labels)
+        folder = Path(directory).expanduser()
+        return presentation.report(self, folder, stars, labels, flag("sensitivity", sensitivity))
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -878,6 +935,10 @@ class Results:
         are shown only when ``terms`` names them.
         """
         legend = figures.legend(self._record)
+        if self._record.unit_slopes is not None:
+            return figures.plots().spread(
+                self.unit_slopes, self.tidy(level), level, ax, terms, labels
+            )
         steps = figures.steps(self._record, self.tidy(level), terms, labels)
         if steps is not None:
             return figures.plots().steps(steps, level, ax, legend, labels)

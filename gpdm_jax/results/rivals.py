@@ -1,5 +1,6 @@
 """The fits that a result is set beside: the other candidates, and two-way fixed effects."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from gpdm_jax.methods.estimate import Estimate, Tried
 from gpdm_jax.methods.fitting import fit_one
 from gpdm_jax.methods.method import METHODS, Estimator
 from gpdm_jax.methods.options import Options
-from gpdm_jax.results import tables
+from gpdm_jax.results import tables, treatment
 
 # A penalty path is followed up to this many groups.
 MOST_ON_PATH = 8
@@ -33,8 +34,9 @@ def candidates(
     record: Description,
     table: pd.DataFrame | None,
     tried: tuple[Tried, ...] | None,
+    with_errors: Callable[[Estimate], Description],
 ) -> list[Rival]:
-    """Every candidate of the ``selection`` table. All but the chosen one get analytical errors."""
+    """Every candidate of the ``selection`` table. The chosen one keeps its own errors."""
     chosen = record.estimate
     if table is None:
         return [Rival({}, record)]
@@ -45,11 +47,6 @@ def candidates(
         estimates = [(values, contest.estimate(k)) for k, (values, _) in enumerate(tried)]
     else:
         raise InputError("These results were saved without their candidates. Fit them anew.")
-
-    def with_errors(estimate: Estimate) -> Description:
-        other = replace(method.record(estimate), errors=record.errors)
-        return replace(other, cov=other.covariance()[0])
-
     return [Rival(values, record if e is chosen else with_errors(e)) for values, e in estimates]
 
 
@@ -73,7 +70,8 @@ def by_G(rivals: list[Rival], level: float) -> pd.DataFrame:
     """The candidates' tidy tables, one under the other."""
     parts = []
     for values, record in rivals:
-        table = tables.slopes(record, level).assign(cov_type=record.cov_type)
+        table = treatment.with_effect(record, tables.slopes(record, level), level)
+        table = table.assign(cov_type=record.cov_type)
         labels = {"G": record.G} | values
         front = pd.DataFrame({name: [value] * len(table) for name, value in labels.items()})
         parts.append(front.join(table))

@@ -11,11 +11,12 @@ import scipy
 
 from gpdm_jax.exceptions import GpdmWarning, InputError, check_choice
 from gpdm_jax.inference import effects, instruments
+from gpdm_jax.inference.clusters import Clusters
 from gpdm_jax.inference.draws import quantiles, standard_errors
 from gpdm_jax.inference.hypotheses import function_of
 from gpdm_jax.inference.variation import outcome_lags
 from gpdm_jax.methods.description import Description
-from gpdm_jax.methods.estimate import Layout
+from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.methods.likelihood import LikelihoodDescription
 from gpdm_jax.methods.options import share
 from gpdm_jax.runtime.compiled import run
@@ -81,6 +82,48 @@ def slopes(record: Description, level: float = 0.95, interval: str = "normal") -
     columns = inference_columns(layout.of(record.estimated_slopes.ravel()), errors, dof, level)
     labels = {**layout.labels, "group": _group_column(layout.labels["group"])}
     return pd.DataFrame(labels | _with_interval(columns, draws, interval, level))
+
+
+def unit_masses(estimate: Estimate) -> np.ndarray:
+    """What each unit counts for in a mean over units beside its weight: its rows' mean weight."""
+    data = estimate.data
+    rows = data.mask if data.row_weights is None else data.row_weights
+    return rows.sum(1) / np.maximum(data.mask.sum(1), 1) * ~estimate.unclassified
+
+
+def mean_slopes(record: Description, level: float = 0.95) -> pd.DataFrame:
+    """``tidy()`` with one row a term: the mean over units of the slopes of their groups.
+
+    Its error allows for the groups' shares being estimated too. A group without a slope is left out.
+    """
+    if not record.grouped or record.shared.all():
+        return slopes(record, level)
+    fit, boot = record.fit, record.boot
+    masses = unit_masses(record.estimate) * record.unit_weights
+
+    def shares_of(sizes: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        counted = sizes[..., None] * ~np.isnan(beta)
+        with np.errstate(invalid="ignore"):
+            return counted / counted.sum(-2, keepdims=True)
+
+    sizes = np.bincount(fit.groups, masses, record.G)
+    shares = shares_of(sizes, record.estimated_slopes)
+    mean = np.sum(shares * fit.beta, 0)
+    if boot is None:
+        K = len(mean)
+        matrix = np.nan_to_num(record.slope_covariance).reshape(record.G, K, record.G, K)
+        each = (shares / np.where(sizes > 0, sizes, 1)[:, None] * (fit.beta - mean))[fit.groups]
+        by_unit = record.clusters if record.clusters.whole_units else Clusters()
+        of_shares = by_unit.variances(each * masses[:, None])
+        errors = np.sqrt(np.einsum("gk,gkhk,hk->k", shares, matrix, shares) + of_shares)
+    else:
+        assert boot.sizes is not None
+        draws = np.where(fit.identified, boot.good, np.nan)
+        drawn = shares_of(boot.sizes[boot.status == 0], draws)
+        errors = standard_errors(np.sum(drawn * np.nan_to_num(draws), 1), boot.scale)
+    columns = inference_columns(mean, errors, record.cluster_counts(pooled=True)[0] - 1, level)
+    labels = {"group": _group_column(np.full(len(mean), -1)), "term": list(record.data.terms)}
+    return pd.DataFrame(labels | columns)
 
 
 def flat_labels(table: pd.DataFrame, names: Sequence[str] | None = None) -> list[str]:
