@@ -75,7 +75,7 @@ def seeds(draws=10):
 
 
 def by_G(draws=10):
-    """A law given at random: as a regressor without effect, and as a treatment whose effect grows."""
+    """A law given at random: a regressor without effect, or a treatment whose effect grows."""
     found = []
     for name in ("crime", "fatalities", "growth", "guns", "life", "wages"):
         rng = np.random.default_rng(PANELS.index(name))
@@ -125,7 +125,8 @@ def speed(_=None):
     program = f"""
 import pandas as pd, gpdm_jax as gpdm
 frame = pd.read_csv({str(reference_data("studies/houses.csv"))!r})
-model = gpdm.GroupedFixedEffects.from_formula("y ~ income | unit + time", frame, {INDEX}, G=range(1, 6))
+formula = "y ~ income | unit + time"
+model = gpdm.GroupedFixedEffects.from_formula(formula, frame, {INDEX}, G=range(1, 6))
 str(model.fit().sensitivity())
 """
     with tempfile.TemporaryDirectory() as cache:

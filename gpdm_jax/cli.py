@@ -163,7 +163,11 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
         add("--bootstrap", type=int, default=0, metavar="N", help="bootstrap with N replications")
         add("--json", action="store_true", help="print one JSON object instead of the table")
         add("--out", type=Path, metavar="DIR", help="write tables, plots and report.html there")
-        add("--sensitivity", action="store_true", help="print the table of other estimators too")
+        add(
+            "--sensitivity",
+            action=argparse.BooleanOptionalAction,
+            help="print the table of other estimators; or leave it out of the report",
+        )
         add("--names", nargs="+", metavar="NAME", help="a name for each group, in order")
         add("--label", action="append", type=_setting, metavar="TERM=TEXT", help="in the report")
         add("--stars", action="store_true", help="mark significance in the report's table")
@@ -295,7 +299,10 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
     if given["out"]:
         os.environ.setdefault("MPLBACKEND", "Agg")
         result.save(given["out"] / "results.gpdm")
-        print(f"Wrote {result.report(given['out'], given['stars'], labels)}", file=sys.stderr)
+        page = result.report(
+            given["out"], given["stars"], labels, given["sensitivity"] is not False
+        )
+        print(f"Wrote {page}", file=sys.stderr)
     return result
 
 

@@ -16,6 +16,8 @@ MODELS = {
     "grouped_loadings": (FACTORS, "unit", *GROUPS),
     "bai": (gpdm.InteractiveFixedEffects, "factors", {"R": range(4)}, "--factors 0-3"),
     "unit_slopes": (gpdm.UnitSlopes, "unit", {}, ""),
+    "mean_group": (gpdm.MeanGroup, "unit", {}, ""),
+    "two_step": (FIXED, "unit", {}, ""),
     "pagfl": (gpdm.PAGFL, "unit", {}, ""),
     "fuse_time": (
         gpdm.FuseTime,
@@ -37,7 +39,7 @@ def sample_for(name, missing=0.05):
     sample = gpdm.simulate.grouped_panel(
         40, 16, 2, 2, effects=MODELS[name][1], separation=2, missing=missing
     )
-    if name in ("mahalanobis", "bai"):
+    if name in ("mahalanobis", "bai", "mean_group", "two_step"):
         sample.y[:] -= np.einsum("ntk,nk->nt", sample.x, sample.beta[sample.groups] - 1)
         sample.beta[:] = 1
     return sample

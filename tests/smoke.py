@@ -27,7 +27,7 @@ def smoke():
         result = result.bootstrap(16)
         result.save(folder / "fit")
         assert str(gpdm.load(folder / "fit").summary()) == str(result.summary())
-        assert result.report(folder).stat().st_size > 10_000
+        assert result.report(folder, sensitivity=False).stat().st_size > 10_000
         two_way = model(f"{formula} | unit + time", frame, index, G=2).fit("clustered")
         assert two_way.converged
     print(f"Python {sys.version.split()[0]} and JAX {version('jax')} fit, save and report.")

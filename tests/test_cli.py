@@ -46,6 +46,7 @@ def test_a_file_as_people_save_it_gives_the_same_fit(democracy, suffix, tmp_path
 def test_the_unbalanced_panel_goes_all_the_way_to_a_report(shared, model, tmp_path, capsys):
     file = str(shared("democracy_unbalanced.csv"))
     flags = ["--model", model, "--bootstrap", "16", "--out", str(tmp_path), "--json", "--no-cache"]
+    flags.append("--no-sensitivity")
     assert main(["fit", file, FORMULA, "--index", "country", "year", "--groups", "2", *flags]) == 0
     found, saved = json.loads(capsys.readouterr().out), gpdm.load(tmp_path / "results.gpdm")
     assert found["converged"] and saved.ssr == found["ssr"] and len(saved.draws) == 16

@@ -57,14 +57,15 @@ def test_a_model_goes_from_data_to_a_saved_result(name, tmp_path, capsys):
     assert rows.index.equals(frame.dropna().index)
     np.testing.assert_allclose(np.ravel(result.predict(frame.dropna())), rows["fitted"], atol=1e-7)
 
-    if name == "unit_slopes":
-        with pytest.raises(InputError, match="own slopes"):
+    if name in ("unit_slopes", "two_step"):
+        with pytest.raises(InputError, match=r"own slopes|no bootstrap"):
             result.bootstrap(8)
     else:
-        assert result.selection["chosen"].sum() == 1
         result = result.bootstrap(30)
         assert result.draws.shape == (30, *result.pure_fit.beta.shape)
         assert 0.6 < (result.tidy()["std_error"] / table["std_error"]).median() < 1.6
+    if METHODS[name].ranges:
+        assert result.selection["chosen"].sum() == 1
         assert result.plot_selection().collections
     if grouped:
         assert result.plot_membership().patches and len(result.plot_means().lines) == 2
@@ -89,6 +90,8 @@ def test_a_model_goes_from_data_to_a_saved_result(name, tmp_path, capsys):
 PURE = {
     "bai": {},
     "unit_slopes": {},
+    "mean_group": {"common_effects": True},
+    "two_step": {},
     "pagfl": {"lam": 1.0},
     "fuse_time": {"lam": 1.0, "d": 1, "M": 0},
     "soft_bonhomme_manresa": {"G": 2, "temperature": 0.5},

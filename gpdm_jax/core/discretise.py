@@ -30,10 +30,10 @@ class Points(NamedTuple):
 
 
 class Clustering(NamedTuple):
-    """Labels (N,) from 0 to ``count`` − 1, their sum of squares, and the evidence of any search."""
+    """Labels (N,) from 0 to G − 1, their sum of squares, and the evidence of any search."""
 
     labels: Array
-    count: Array
+    G: Array
     loss: Array
     converged: Array
     report: SearchReport
@@ -51,20 +51,18 @@ def fewest_clusters(points: Points, room: int, key: Array | None, search: Search
 
     def improved(start: Clustering) -> Clustering:
         settings = dataclasses.replace(search, init=start.labels)
-        best = find_partition(
-            problem, searched, key, settings, active=start.count, on_sample=on_sample
-        )
+        best = find_partition(problem, searched, key, settings, active=start.G, on_sample=on_sample)
         loss = _loss(points, best.groups, searched)
-        return Clustering(best.groups, start.count, loss, best.converged, best.report)
+        return Clustering(best.groups, start.G, loss, best.converged, best.report)
 
     def one_fewer(state: tuple) -> tuple:
         best, start, _ = state
         tried = improved(start)
         suffices = tried.loss <= points.limit
         fewer = _merged(points, tried, searched)
-        return chosen(suffices, tried, best), fewer, suffices & (tried.count > 2)
+        return chosen(suffices, tried, best), fewer, suffices & (tried.G > 2)
 
-    wanted = (found.count > 1) & (found.count <= searched)
+    wanted = (found.G > 1) & (searched >= found.G)
     return lax.while_loop(lambda state: state[2], one_fewer, (found, found, wanted))[0]
 
 
@@ -72,7 +70,7 @@ def _agglomerated(points: Points, problem: Problem, room: int, search: Search) -
     """The last clustering within the limit, on the way from ``room`` clusters down to one."""
 
     def descended(start: Clustering) -> Clustering:
-        rules = Rules(groups_in_use(room, start.count), search.max_iter, search.tol, "always")
+        rules = Rules(groups_in_use(room, start.G), search.max_iter, search.tol, "always")
         end = descend(problem, rules, start.labels, None)
         loss = _loss(points, end.groups, room)
         return start._replace(labels=end.groups, loss=loss, converged=end.converged)
@@ -82,7 +80,7 @@ def _agglomerated(points: Points, problem: Problem, room: int, search: Search) -
         tried = lax.cond(tried.loss > points.limit, descended, lambda same: same, tried)
         suffices = tried.loss <= points.limit
         fewer = _merged(points, tried, room)
-        return chosen(suffices, tried, best), fewer, suffices & (tried.count > 1)
+        return chosen(suffices, tried, best), fewer, suffices & (tried.G > 1)
 
     start = _spread_out(points, room)
     return lax.while_loop(lambda state: state[2], one_fewer, (start, start, jnp.asarray(True)))[0]
@@ -150,10 +148,10 @@ def _merged(points: Points, found: Clustering, room: int) -> Clustering:
     centres, sizes = _centres(points, found.labels, room)
     pull = divide(sizes[:, None] * sizes[None], sizes[:, None] + sizes[None])
     numbers = jnp.arange(room, dtype=jnp.int32)
-    is_pair = (numbers[:, None] < numbers[None]) & (numbers[None] < found.count)
+    is_pair = (numbers[:, None] < numbers[None]) & (numbers[None] < found.G)
     added = jnp.where(is_pair, pull * _distances(centres, centres), jnp.inf)
     kept = jnp.argmin(added.min(1)).astype(jnp.int32)
     joined = jnp.argmin(added[kept]).astype(jnp.int32)
     labels = jnp.where(found.labels == joined, kept, found.labels)
     labels = labels - (labels > joined).astype(jnp.int32)
-    return found._replace(labels=labels, count=found.count - 1, loss=_loss(points, labels, room))
+    return found._replace(labels=labels, G=found.G - 1, loss=_loss(points, labels, room))

@@ -8,6 +8,7 @@ are as precise as those means. Then β is found by least squares.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,9 +86,9 @@ def two_step(
     assert found.levels is not None
     members = membership(groups, G, cells.weights)
     done = both.converged.all() & found.converged
-    status = status_of(cells, members, units.count, found.identified, done)
+    status = status_of(cells, members, units.G, found.identified, done)
     status |= bit_if(Status.TOO_MANY_GROUPS, (both.loss > points.limit).any())
-    settled = found.members(cells) | {
+    settled: dict[str, Any] = found.members(cells) | {
         "eta": found.levels[0].reshape(N, T),
         "levels": None if absorbed is None else found.levels[1:],
         "group_parameters": _effect_counts(cells, members, period_groups),
@@ -100,7 +101,7 @@ def two_step(
         unit_parameters=jnp.zeros_like(cells.weights),
         margin=jnp.full_like(cells.weights, jnp.inf),
         search=units.report,
-        n_groups=units.count,
+        n_groups=units.G,
         period_groups=period_groups,
     )
 

@@ -50,7 +50,7 @@ class _TwoStepDescription(Description):
         if clusters.codes is not None and (count < N or not clusters.whole_units):
             factor *= count / (count - 1)
         ties = self.design.ties
-        cov = Covariance(factor * matrix[ties][:, ties][None], self.fit.identified * dof)  # type: ignore[arg-type]
+        cov = Covariance(factor * matrix[ties][:, ties][None], self.fit.identified * dof)
         return cov, [FELL_BACK] if fell_back else []
 
     def path_errors(self) -> dict[str, np.ndarray]:

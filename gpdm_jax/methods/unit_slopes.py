@@ -146,7 +146,8 @@ class MeanGroupMethod(Estimator[MeanGroupSettings]):
     def cautions(self, estimate: Estimate[MeanGroupSettings]) -> list[Caution]:
         data, counted = estimate.data, estimate.fit.counted
         parts = [
-            f"{term!r} in {np.sum(~known):,} of {len(known):,} units ({listing(data.units[~known])})"
+            f"{term!r} in {np.sum(~known):,} of {len(known):,} units"
+            f" ({listing(data.units[~known])})"
             for term, known in zip(data.terms, counted.T, strict=True)
             if known.any() and not known.all()
         ]

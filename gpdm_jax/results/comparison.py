@@ -4,7 +4,7 @@ import itertools
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from gpdm_jax.exceptions import InputError
 from gpdm_jax.report.journal import Table
 from gpdm_jax.results import figures, publishing, tables, treatment
 from gpdm_jax.results.publishing import Labels
-from gpdm_jax.results.results import Results
+
+if TYPE_CHECKING:
+    from gpdm_jax.results.results import Results
 
 # Under this adjusted Rand index, two groupings have little to do with each other.
 WEAK = 0.3
@@ -42,7 +44,7 @@ class Comparison:
         of_means: Whether slopes that differ by group are shown as their mean over units.
     """
 
-    fits: Mapping[str, Results]
+    fits: Mapping[str, "Results"]
     left_out: Mapping[str, str] = field(default_factory=dict)
     of_means: bool = False
 
@@ -100,7 +102,7 @@ class Comparison:
         return found
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Every fit's ``tidy()`` after any treatment's effect, with its name in the column ``fit``."""
+        """Every fit's ``tidy()`` and any treatment's effect, named in the column ``fit``."""
         slopes = tables.mean_slopes if self.of_means else tables.slopes
         parts = {
             name: treatment.with_effect(fit._record, slopes(fit._record, level), level)
@@ -154,6 +156,6 @@ def compare(*fits: Any) -> Comparison:
     named: dict[str, Any] = {
         str(name): getattr(fit, "_results", fit) for name, fit in given.items()
     }
-    if len(named) < 2 or not all(isinstance(fit, Results) for fit in named.values()):
+    if len(named) < 2 or not all(hasattr(fit, "_record") for fit in named.values()):
         raise InputError("compare takes two or more results of fit(), or a dict of them by name.")
     return Comparison(named)

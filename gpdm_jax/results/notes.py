@@ -117,7 +117,7 @@ def _weak_instruments(first_stage: pd.DataFrame) -> list[Caution]:
 def _choice(record: Description, table: pd.DataFrame | None) -> list[Caution]:
     if table is None or "G" not in table or table["G"].nunique() < 2:
         return []
-    criterion, notes = record.estimate.options.criterion, []
+    criterion, notes = record.estimate.options.criterion, list[Caution]()
     values = table.get(criterion, table.get("criterion"))
     if values is None or values.dtype.kind != "f":
         return notes

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,12 +49,11 @@ from gpdm_jax.results import (
     treatment,
     vocabulary,
 )
+from gpdm_jax.results.comparison import Comparison
 from gpdm_jax.results.publishing import Labels
+from gpdm_jax.results.sensitivity import compared
 from gpdm_jax.results.specification_tests import SpecificationTest
 from gpdm_jax.runtime.machine import machine_of
-
-if TYPE_CHECKING:
-    from gpdm_jax.results.comparison import Comparison
 
 Function = Callable[[Any], Any] | str | Sequence[str]
 # With fewer reshuffled panels no p-value can fall under 5%.
@@ -736,7 +735,7 @@ class Results:
     def by_G(self, level: float = 0.95) -> pd.DataFrame:
         """`tidy` of every candidate tried, with ``G`` and any other setting that was a range.
 
-        Each gets the standard errors that ``fit`` would give it, so by default a bootstrap where its
+        Each gets the standard errors that ``fit`` would give it: by default a bootstrap where its
         groups overlap; the column ``cov_type`` says which. A treatment's effect has a row too.
         Candidates that lost the race get their full search now.
 
@@ -756,7 +755,7 @@ class Results:
         cautions += treatment.cautions(replace(method.record(estimate), errors=errors))
         return type(self)(method, estimate, errors, cov, None, tuple(cautions), self._stamp)
 
-    def sensitivity(self) -> "Comparison":
+    def sensitivity(self) -> Comparison:
         """The same regression by other estimators, side by side as in `compare`.
 
         They are two-way fixed effects; two to four groups beside unit effects; the two-step
@@ -768,9 +767,7 @@ class Results:
         return self._sensitivity
 
     @cached_property
-    def _sensitivity(self) -> "Comparison":
-        from gpdm_jax.results.sensitivity import compared
-
+    def _sensitivity(self) -> Comparison:
         return compared(self)
 
     # Notes, summaries and reports.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from gpdm_jax.methods.method import METHODS
 from gpdm_jax.methods.options import Options
 from gpdm_jax.results import default_errors
 from gpdm_jax.results.comparison import Comparison
-from gpdm_jax.results.results import Results
 from gpdm_jax.runtime.progress import progress_bar
+
+if TYPE_CHECKING:
+    from gpdm_jax.results.results import Results
 
 GROUPS = (2, 3, 4)
 MOST_FACTORS = 5
@@ -23,7 +26,7 @@ FEW_SHORT = 0.1
 LEAST_UNITS = 3
 
 
-def compared(result: Results) -> Comparison:
+def compared(result: "Results") -> Comparison:
     """What `Results.sensitivity` returns."""
     result._record.check_linear("A sensitivity table")
     two_way = result.two_way()
@@ -50,7 +53,7 @@ def compared(result: Results) -> Comparison:
     return Comparison(fits, left_out, of_means=True)
 
 
-def _factors(two_way: Results) -> int:
+def _factors(two_way: "Results") -> int:
     """min(5, T//3 + 1), or as many as nearly all units and every treated one can bear."""
     data = two_way._record.data
     lengths, T = data.mask.sum(1), data.shape[1]
@@ -61,7 +64,7 @@ def _factors(two_way: Results) -> int:
     return min(MOST_FACTORS, T // 3 + 1, T - 2, shortest - 2, len(lengths) // LEAST_UNITS)
 
 
-def _grouped(result: Results, two_way: Results, G: int) -> Results:
+def _grouped(result: "Results", two_way: "Results", G: int) -> "Results":
     """G groups beside unit effects. What differs between them is as in the user's own fit."""
     record, terms = result._record, two_way._record.data.terms
     if two_way.N < LEAST_UNITS * G:
@@ -82,8 +85,8 @@ def _grouped(result: Results, two_way: Results, G: int) -> Results:
 
 
 def _fitted(
-    two_way: Results, model: str, given: dict, min_group_size: float | None = None
-) -> Results:
+    two_way: "Results", model: str, given: dict, min_group_size: float | None = None
+) -> "Results":
     """A model's results on the rows, weights and clusters of ``two_way``, with default errors."""
     method, record = METHODS[model], two_way._record
     data, settings = record.data, method.typed(given)

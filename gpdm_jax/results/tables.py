@@ -94,7 +94,7 @@ def unit_masses(estimate: Estimate) -> np.ndarray:
 def mean_slopes(record: Description, level: float = 0.95) -> pd.DataFrame:
     """``tidy()`` with one row a term: the mean over units of the slopes of their groups.
 
-    Its error allows for the groups' shares being estimated too. A group without a slope is left out.
+    Its error allows for the groups' estimated shares. A group without a slope is left out.
     """
     if not record.grouped or record.shared.all():
         return slopes(record, level)

@@ -210,7 +210,7 @@ def test_the_effect_comes_first_everywhere(castle, tmp_path, capsys):
     result = fitted(castle)
     for text in (str(result.summary()), str(result.table(two_way=True)).lower()):
         assert text.index("law") < text.index("unemployment")
-    page = result.report(tmp_path).read_text(encoding="utf-8")
+    page = result.report(tmp_path, sensitivity=False).read_text(encoding="utf-8")
     assert page.index("time since adoption") < page.index("<h2>Slopes")
     castle.to_csv(tmp_path / "castle.csv", index=False)
     command = ["fit", str(tmp_path / "castle.csv"), "y ~ unemployment | state + year", "--index"]

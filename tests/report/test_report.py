@@ -40,7 +40,7 @@ class Page(html.parser.HTMLParser):
 
 
 def test_the_report_is_self_contained_and_labels_stay_text(result, tmp_path):
-    page = Page(result.report(tmp_path).read_text(encoding="utf-8"))
+    page = Page(result.report(tmp_path, sensitivity=False).read_text(encoding="utf-8"))
     assert not page.tags & {"script", "i"}
     assert all(label in page.text for label in (TERM, *UNITS.values()))
     assert len(page.links) == 4 and all(link.startswith("data:image/png") for link in page.links)

@@ -7,7 +7,8 @@ import scipy
 
 import gpdm_jax as gpdm
 from gpdm_jax.inference.whitened import deviance
-from gpdm_jax.models import Kind, errors
+from gpdm_jax.models import Kind
+from gpdm_jax.results import default_errors
 
 N, T = 60, 12
 
@@ -67,7 +68,7 @@ def test_the_misplaced_share_is_near_the_true_one():
 def test_doubtful_groups_are_bootstrapped_unless_that_is_too_much_work(monkeypatch, tmp_path):
     model = persistent(0, 2.5, 2)
     result, analytical = model.fit(), model.fit("cr2")
-    assert result.cov_type == "bootstrap" and len(result.draws) == errors.DRAWS
+    assert result.cov_type == "bootstrap" and len(result.draws) == default_errors.DRAWS
     assert Kind.DOUBT in kinds(result) and Kind.NARROW in kinds(analytical)
     np.testing.assert_array_equal(
         result.params_analytical_standard_errors["beta"], analytical.params_standard_errors["beta"]
@@ -76,7 +77,7 @@ def test_doubtful_groups_are_bootstrapped_unless_that_is_too_much_work(monkeypat
     result.save(tmp_path / "fit")
     assert str(gpdm.load(tmp_path / "fit").summary()) == str(result.summary())
 
-    monkeypatch.setattr(errors, "MOST_WORK", 1)
+    monkeypatch.setattr(default_errors, "MOST_WORK", 1)
     with pytest.warns(gpdm.GpdmWarning, match='too narrow.*cov_type="bootstrap"'):
         pd.testing.assert_frame_equal(model.fit().tidy(), analytical.tidy())
 
