@@ -73,6 +73,9 @@ CAPABILITIES = {
     "su_shi_phillips": Capabilities(_BY_SLOPES, differenced=True, likelihood="classo_likelihood"),
     "pagfl": Capabilities(_CONTINUOUS | _BY_SLOPES, differenced=True),
     "grouped_likelihood": Capabilities(_LIKELIHOOD),
+    "grouped_mixture": Capabilities(
+        _LIKELIHOOD | {"absorbed": "its groups take the place of such effects"}
+    ),
     "classo_likelihood": Capabilities(_LIKELIHOOD | _BY_SLOPES),
     "ando_bai": Capabilities(_FACTORS),
     "grouped_loadings": Capabilities(_FACTORS),

@@ -16,6 +16,7 @@ from gpdm_jax.estimators.likelihood.classo import classo_likelihood
 from gpdm_jax.estimators.likelihood.grouped import grouped_likelihood
 from gpdm_jax.estimators.mahalanobis.estimator import mahalanobis
 from gpdm_jax.estimators.mean_group import mean_group
+from gpdm_jax.estimators.mixture.estimator import grouped_mixture
 from gpdm_jax.estimators.quantile.grouped_quantile import grouped_quantile
 from gpdm_jax.estimators.soft_bonhomme_manresa import soft_bonhomme_manresa
 from gpdm_jax.estimators.su_shi_phillips import su_shi_phillips
@@ -31,6 +32,7 @@ __all__ = [
     "grouped_likelihood",
     "grouped_loadings",
     "grouped_loss",
+    "grouped_mixture",
     "grouped_quantile",
     "mahalanobis",
     "mean_group",

@@ -55,7 +55,7 @@ class Problem(NamedTuple):
     gains: Callable[[Array, Array, Any], Array] | None = None
     informative: Array | None = None
     filled: Callable[[Array, Array, Array, Array], Array] | None = None
-    effort: int = 1
+    effort: float = 1
     floor: Array | None = None
     loops: bool = False
 

@@ -1,0 +1,1 @@
+"""Finite mixtures of panel regressions."""
