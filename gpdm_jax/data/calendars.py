@@ -26,6 +26,10 @@ def of_dates(dates: pd.DatetimeIndex) -> np.ndarray:
     monthly = len(np.unique(months)) == len(months) and (steps >= SHORTEST_MONTH).all()
     if monthly and (is_even(months) or _on_one_day_of_the_month(local)):
         return months
+    # SPSS and Stata count weeks from each 1 January, so a year's last week is longer or shorter.
+    week, weekday = np.divmod(local.day_of_year.to_numpy(np.int64) - 1, 7)
+    if not monthly and not weekday.any():
+        return of_weeks(local.year.to_numpy(np.int64), week + 1)
     if len(steps) and (usual := np.quantile(steps, 0.5, method="lower")) >= 7:
         whole = np.round(steps / usual)
         if whole.min() >= 1 and np.abs(steps / usual - whole).max() <= SLACK:

@@ -17,6 +17,7 @@ from pyarrow import parquet
 
 from gpdm_jax import GpdmWarning, InputError, read_panel
 from gpdm_jax.data.encoding import Codec
+from gpdm_jax.data.periods import positions
 from gpdm_jax.report.escaping import csv_text
 
 FRAME = pd.DataFrame(
@@ -45,6 +46,56 @@ def test_spss_dates_and_labels_are_read_as_statas_are(tmp_path):
     pyreadstat.write_sav(frame, path := tmp_path / "a.sav", variable_value_labels=labels)
     assert read_panel(path).iloc[0].tolist() == [1, pd.Timestamp("2001-03-31")]
     assert read_panel(path, text="firm")["firm"].tolist() == ["Acme", "Bolt"]
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "step"),
+    [
+        *[("QYR8", "QS"), ("MOYR8", "MS"), ("WKYR10", "weeks")],
+        *[("MONYY7.", "MS"), ("YYQ6.", "QS"), ("YEAR4.", "YS"), ("YYMMN6.", "MS")],
+        ("DTMONYY7.", "MS"),
+    ],
+)
+def test_periods_of_spss_and_sas_are_dates_one_step_apart(tmp_path, shown_as, step):
+    if step == "weeks":  # SPSS starts week 1 on 1 January, and has a short week 53.
+        days = pd.date_range("2003-12-01", "2005-02-01")
+        days = days[days.day_of_year % 7 == 1]
+    else:
+        days = pd.date_range("1959-01-01", periods=30, freq=step)
+    sas = shown_as.endswith(".")
+    count = days.to_numpy("datetime64[D]") - np.datetime64("1960-01-01" if sas else "1582-10-14")
+    count = count.astype(float) * (1 if sas and not shown_as.startswith("DT") else 86400)
+    write = pyreadstat.write_xport if sas else pyreadstat.write_sav
+    formats = {"period": shown_as, "code": "YEARFMT4." if sas else "F8.0"}
+    write(pd.DataFrame({"period": count, "code": 3.0}), tmp_path / "a", variable_format=formats)
+    frame = read_panel(tmp_path / "a")
+    assert frame["period"].tolist() == days.tolist() and (frame["code"] == 3).all()
+    assert positions(pd.Index(frame["period"])).tolist() == list(range(len(days)))
+
+
+def test_a_portable_spss_file_is_read(tmp_path):
+    pyreadstat.write_por(FRAME.rename(columns=str.upper), path := tmp_path / "table")
+    assert read_panel(path).rename(columns=str.lower).astype(str).equals(FRAME.astype(str))
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match="SPSS portable file is cut short"):
+        read_panel(path)
+
+
+@pytest.mark.parametrize("version", [114, 117])
+def test_the_text_and_labels_of_an_old_stata_file_are_read_in_its_encoding(tmp_path, version):
+    names = ["Москва", "Казань"]
+
+    def write(encoding):
+        stored = [name.encode(encoding).decode("latin-1") for name in names]
+        frame = pd.DataFrame({"city": stored, "coded": pd.Categorical(stored)})
+        frame.to_stata(tmp_path / "a.dta", version=version, write_index=False)
+        return tmp_path / "a.dta"
+
+    frame = read_panel(write("cp1251"), encoding="cp1251", text="coded")
+    assert frame["city"].tolist() == frame["coded"].tolist() == names
+    with pytest.warns(GpdmWarning, match="not UTF-8"):
+        read_panel(write("cp1251"))
+    assert read_panel(write("utf-8"))["city"].tolist() == names
 
 
 def test_one_of_several_data_frames_must_be_chosen(tmp_path):

@@ -10,13 +10,16 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import pyarrow as pa
+
 from gpdm_jax.data.files import limits
 from gpdm_jax.exceptions import InputError, listing, suggestion
 
 COMPRESSIONS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip,
-    rb"BZh[1-9](1AY|\x17rE)": bz2,
-    rb"\xfd7zXZ": lzma,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY|\x17rE)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
 SIGNATURES = {
     "parquet": rb"PAR1[\x00-\x1f]",
@@ -24,12 +27,13 @@ SIGNATURES = {
     "workbook": rb"\xd0\xcf\x11\xe0|PK\x03\x04",
     "r": rb"RD[ABX][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n",
     "spss": rb"\$FL[23]@\(#\)",
+    "portable": rb"(?s).{456,470}SPSSPORT",
     "sas": rb"\0{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
 WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".dta", ".parquet", ".xlsx", ".xls", ".xlsb", ".ods"}
-TABLE_SUFFIXES |= {".rds", ".rda", ".rdata", ".sav", ".zsav", ".sas7bdat", ".xpt"}
+TABLE_SUFFIXES |= {".rds", ".rda", ".rdata", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt"}
 # A table inside a gzip inside a zip happens; an archive that holds itself must end somewhere.
 MAX_LAYERS = 3
 CHUNK_BYTES = 2**22
@@ -86,9 +90,9 @@ def _read(path: Path) -> bytes:
 
 def _unpack(data: bytes, packed: int) -> bytes | None:
     """What one layer of compression holds, or None if there is no such layer."""
-    for start, module in COMPRESSIONS.items():
+    for start, opened in COMPRESSIONS.items():
         if re.match(start, data):
-            with module.open(io.BytesIO(data)) as stream:
+            with opened(io.BytesIO(data)) as stream:
                 return _drain(stream, packed)
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return None

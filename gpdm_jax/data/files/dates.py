@@ -1,5 +1,7 @@
 """Calendar dates in their usual spellings. Quarters, months and other periods are left alone."""
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -30,6 +32,7 @@ SPELLINGS = (
 )
 # Two-digit years in this range are as likely to be history as forecasts.
 DOUBTFUL_YEARS = range(36, 69)
+DAY = 86_400
 
 
 class UnclearDates(Exception):
@@ -75,6 +78,12 @@ def to_dates(cells: pa.Array, dayfirst: bool | None) -> pa.Array | None:
             f"{cell!r} may have the day or the month first. Give dayfirst=True or dayfirst=False."
         )
     return valid[0]
+
+
+def from_seconds(seconds: np.ndarray, origin: str = "1970-01-01") -> pd.DatetimeIndex:
+    """Timestamps from a count of seconds, and NaT where that is not finite."""
+    ticks = np.round(1e6 * np.where(np.isfinite(seconds), seconds, np.nan))
+    return pd.DatetimeIndex(np.datetime64(origin) + ticks.astype("timedelta64[us]"))
 
 
 def _with_century(years: pa.Array, cells: pa.Array) -> pa.Array:

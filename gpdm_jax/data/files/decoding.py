@@ -3,6 +3,7 @@
 import codecs
 import itertools
 import re
+from collections.abc import Iterable
 
 from gpdm_jax.data.files.options import Options
 from gpdm_jax.exceptions import InputError
@@ -39,6 +40,27 @@ def to_utf8(data: bytes, options: Options) -> bytes:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # DOS programs end a file with Ctrl-Z.
     return data.removesuffix(b"\x1a")
+
+
+def decode_cells(
+    cells: Iterable[bytes], options: Options, western: str | None = None
+) -> dict[bytes, str]:
+    """The text of each distinct cell, from a format that does not state its encoding.
+
+    Text that looks West European is read in the encoding ``western``, if given, without a note.
+    """
+    distinct = list(dict.fromkeys(cells))
+    joined = b"\n".join(distinct)
+    encoding = options.encoding or ("utf-8" if _is_utf8(joined) else None)
+    if encoding is None:
+        encoding = western if western and _looks_western(joined) else _code_page(joined, options)
+    try:
+        return {cell: cell.decode(encoding) for cell in distinct}
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"The text {error.object[:80].decode(encoding, 'replace')!r} is not valid {encoding}."
+            ' Give the encoding in which it was saved, as in encoding="cp1252".'
+        ) from None
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

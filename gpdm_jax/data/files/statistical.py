@@ -2,26 +2,39 @@
 
 import importlib
 import io
+import re
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gpdm_jax.data.files import limits
+from gpdm_jax.data.files import dates, limits
 from gpdm_jax.data.files.columns import Column
 from gpdm_jax.data.files.options import Options
 from gpdm_jax.data.files.typed import damaged
-from gpdm_jax.exceptions import InputError, listing, suggestion
+from gpdm_jax.exceptions import InputError
 
 # Each format's name, and its reader in pyreadstat.
 READSTAT = {
     "spss": ("SPSS", "read_sav"),
+    "portable": ("SPSS portable", "read_por"),
     "sas": ("SAS", "read_sas7bdat"),
     "xport": ("SAS transport", "read_xport"),
 }
 XPORT_RECORD = 80
+# The display formats that mark a number as a date, with its unit in seconds and its origin.
+# pyreadstat converts only the commonest.
+SPSS_DATES = [("QYR|MOYR|WKYR", 1, "1582-10-14")]
+SAS_DAYS = (
+    "(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|YEAR|QTRR?|MONTH|MONNAME|DAY"
+    "|DOWNAME|WEEKDAY|(YY)?WEEK[UVW]|(WEEK|WORD)DAT[EX]|JULIAN|JULDAY|NLDATE[A-Z]*"
+    "|EURDF(DD|DE|DN|DWN|MN|MY|WDX|WKX)|([BE]|IS)8601DA"
+)
+SAS_SECONDS = "DT(DATE|MONYY|YEAR|YYQC|WKDATX)|NLDATM[A-Z]*|EURDFDT|([BE]|IS)8601D[NTXZ]"
+SAS_DATES = [(SAS_DAYS, dates.DAY, "1960-01-01"), (SAS_SECONDS, 1, "1960-01-01")]
 
 
 def read(kind: str, data: bytes, options: Options) -> list[Column]:
@@ -40,9 +53,15 @@ def read(kind: str, data: bytes, options: Options) -> list[Column]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if kind in READSTAT:
-                frame = _readstat(getattr(library, READSTAT[kind][1]), data, options)
+                reader = getattr(library, READSTAT[kind][1])
+                if kind != "portable":  # That format has a table of its own characters.
+                    reader = partial(reader, encoding=options.encoding)
+                formats = SPSS_DATES if name.startswith("SPSS") else SAS_DATES
+                frame = _readstat(reader, formats, data, options)
             else:
-                frame = _only_frame(_r_objects(library, data, options), options)
+                from gpdm_jax.data.files import r_tables
+
+                frame = r_tables.read(data, options)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # These parsers raise whatever a bad byte happens to cause.
@@ -51,14 +70,21 @@ def read(kind: str, data: bytes, options: Options) -> list[Column]:
     return [_column(str(label), cells.reset_index(drop=True)) for label, cells in frame.items()]
 
 
-def _readstat(reader: Any, data: bytes, options: Options) -> pd.DataFrame:
+def _readstat(
+    reader: Any, formats: list[tuple[str, int, str]], data: bytes, options: Options
+) -> pd.DataFrame:
     """Codes for labelled values, and labels for ``text`` columns, as for Stata."""
-    about = reader(io.BytesIO(data), metadataonly=True, encoding=options.encoding)[1]
+    about = reader(io.BytesIO(data), metadataonly=True)[1]
     limits.check_shape(about.number_rows or 0, about.number_columns)
     limits.check_decoded(8 * (about.number_rows or 0) * about.number_columns, len(data))
-    frame, about = reader(io.BytesIO(data), encoding=options.encoding)
+    frame, about = reader(io.BytesIO(data))
     if about.number_rows not in (None, len(frame)):
         raise ValueError(f"it has {len(frame)} of its {about.number_rows} rows")
+    for name, shown_as in about.original_variable_types.items():
+        without_width = (shown_as or "").upper().rstrip("0123456789.")
+        for pattern, unit, origin in formats:
+            if frame[name].dtype.kind == "f" and re.fullmatch(pattern, without_width):
+                frame[name] = dates.from_seconds(unit * frame[name].to_numpy(), origin)
     for name, labels in about.variable_value_labels.items():
         if name in frame and options.keeps_text(name):
             codes = frame[name].dropna().unique()
@@ -66,38 +92,6 @@ def _readstat(reader: Any, data: bytes, options: Options) -> pd.DataFrame:
             if len(set(named.values())) == len(named):
                 frame[name] = frame[name].map(named)
     return frame
-
-
-def _r_objects(rdata: Any, data: bytes, options: Options) -> Any:
-    def stamps(values: Any, unit: str) -> pd.DatetimeIndex:
-        return pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit=unit)
-
-    def clock(values: Any, attributes: Any) -> pd.DatetimeIndex:
-        zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-        return stamps(values, "s").tz_localize("UTC").tz_convert(zone)
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "POSIXct": clock}
-    classes["Date"] = lambda values, _: stamps(values, "D")
-    parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
-    return rdata.conversion.convert(parsed, classes, default_encoding=options.encoding)
-
-
-def _only_frame(objects: Any, options: Options) -> pd.DataFrame:
-    named = objects if isinstance(objects, dict) else {"": objects}
-    frames = {str(name): item for name, item in named.items() if isinstance(item, pd.DataFrame)}
-    if not frames:
-        raise InputError("The R file holds no data frame. Save one, as in saveRDS(table, file).")
-    if options.sheet is not None and isinstance(objects, dict):
-        if options.sheet not in frames:
-            hint = suggestion(options.sheet, frames)
-            raise InputError(f"There is no data frame {options.sheet!r}. {hint}")
-        return frames[str(options.sheet)]
-    if len(frames) > 1:
-        raise InputError(
-            f"The file holds the data frames {listing(frames)}. Choose one, as in"
-            f' sheet="{next(iter(frames))}".'
-        )
-    return next(iter(frames.values()))
 
 
 def _column(name: str, series: pd.Series) -> Column:

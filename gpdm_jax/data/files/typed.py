@@ -8,13 +8,14 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from gpdm_jax.data.files import limits
+from gpdm_jax.data.files import decoding, limits
 from gpdm_jax.data.files.columns import Column
 from gpdm_jax.data.files.options import Options
 from gpdm_jax.exceptions import InputError
 
 # What the parsers raise on a damaged file.
 DAMAGE = (ValueError, OSError, LookupError, ArithmeticError, StopIteration)
+UNICODE_STATA = tuple(b"<stata_dta><header><release>%d" % release for release in range(118, 122))
 
 
 def read_stata(data: bytes, options: Options) -> list[Column]:
@@ -49,7 +50,21 @@ def read_stata(data: bytes, options: Options) -> list[Column]:
             continue  # Two codes share a label, so only the codes tell the units apart.
         if isinstance(labels.dtype, pd.CategoricalDtype):
             frame[name] = labels.astype(str).where(labels.notna())
+    if not data.startswith(UNICODE_STATA):
+        frame = _decoded(frame, options)
     return [_column(name, series) for name, series in frame.items()]
+
+
+def _decoded(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Stata 13 and older write in the computer's code page, which pandas takes for Latin-1."""
+    worded = [name for name, kind in frame.dtypes.items() if kind.kind == "O"]
+    cells = [*frame.columns, *(cell for name in worded for cell in frame[name].dropna().unique())]
+    stored = [cell.encode("latin-1") for cell in cells]
+    decoded = decoding.decode_cells(stored, options, western="cp1252")
+    meant = {raw.decode("latin-1"): text for raw, text in decoded.items()}
+    for name in worded:
+        frame[name] = frame[name].map(meant)
+    return frame.rename(columns=meant)
 
 
 def _stata_time(codes: pd.Series, stamps: pd.Series) -> pd.Series:

@@ -1,0 +1,50 @@
+# Writes the files of this folder. It needs bit64, data.table, haven and tibble.
+Sys.setenv(TZ = "Europe/Berlin")
+days <- c("2001-01-01", "2001-07-01", NA)
+
+d <- data.frame(down = 3:1, x = c(1, 2, 6))
+d$large <- bit64::as.integer64(c("3000000001", "-5", NA))
+d$huge <- bit64::as.integer64(c("9007199254740993", "1", "2"))
+d$listed <- haven::labelled_spss(c(31, -99, 33), c(refused = -99), na_values = -99)
+d$ranged <- haven::labelled_spss(c(98L, 7L, 99L), na_range = c(98, Inf))
+d$worded <- haven::labelled_spss(c("a", "?", "b"), na_values = "?")
+d$digits <- as.character(c(7L, NA, 9L))
+d$flag <- c(TRUE, NA, FALSE)
+d$scaled <- scale(d$x)
+d$pair <- cbind(low = 1:3, high = 4:6)
+d$bare <- I(matrix(7:12, 3))
+d$inner <- data.frame(a = c(0.5, 1.5, 2.5))
+d$answer <- addNA(factor(c("no", NA, "yes")))
+d$grade <- ordered(c("high", NA, "low"), c("low", "high"))
+d$day <- as.Date(c("2001-01-01", "9999-12-31", NA))
+d$iday <- data.table::as.IDate(days)
+d$parsed <- strptime(c("2001-01-01 00:00", "1969-07-20 20:17", NA), "%Y-%m-%d %H:%M")
+d$tokyo <- as.POSIXct(days, tz = "Asia/Tokyo")
+d$spell <- as.difftime(c(1, 2, 3), units = "weeks")
+saveRDS(d, "classes.rds")
+
+t <- tibble::tibble(x = 1:3, berlin = as.POSIXct(days))
+t$chicago <- .POSIXct(as.numeric(as.POSIXct(days, tz = "America/Chicago")))
+t$clock <- as.POSIXct(c("2001-01-01 00:30", "2001-01-01 15:00", NA))
+saveRDS(t, "no_zone.rds")
+
+t <- tibble::tibble(x = 1:3, bytes = as.raw(1:3), models = list(sum, mean, NULL))
+t$packed <- structure(c(1, 2, 3), class = "packed")
+saveRDS(t, "unknown.rds")
+
+panel <- data.table::data.table(x = c(1, 2, 6), y = c(0, 1, 0))
+attr(panel, "note") <- "1990\x962000"
+square <- compiler::cmpfun(function(x) x^2)
+base_function <- nchar
+waiting <- (function(unused) function() 1)(stop())
+bytes <- as.raw(c(24, 250))
+linear <- lm(y ~ x, panel)
+logit <- glm(y ~ x, binomial, panel)
+save(square, base_function, waiting, bytes, linear, logit, panel, file = "workspace.RData",
+     compress = "xz")
+
+cities <- c("Москва", "Казань", "Самара")
+legacy <- data.frame(x = 1:3)
+legacy$city <- vapply(iconv(cities, "UTF-8", "CP1251", toRaw = TRUE), rawToChar, "")
+legacy$marked <- iconv(c("Århus", "Genève", "Köln"), "UTF-8", "latin1")
+saveRDS(legacy, "legacy.rds", version = 2)
