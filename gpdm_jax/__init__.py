@@ -1,6 +1,9 @@
 """Grouped panel data models in JAX: latent groups, their slopes and honest errors."""
 
+from gpdm_jax import interrupts
 from gpdm_jax.collection import collection_paused
+
+interrupts.exit_while_the_command_loads()
 
 with collection_paused():
     from gpdm_jax import estimators, inference, moved

@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import gpdm_jax as gpdm
+from gpdm_jax import interrupts
 from gpdm_jax.data.panel_file import long_table
 from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.report.escaping import printable
+from gpdm_jax.report.staging import staged
 from gpdm_jax.runtime import cache
 from gpdm_jax.runtime.progress import abandoned
 
@@ -283,8 +285,10 @@ def _run(given: dict[str, Any]) -> gpdm.Results:
         print(f"\n{result.test_pretrends()}\n\n{DEMO_READING}")
     if given["out"]:
         os.environ.setdefault("MPLBACKEND", "Agg")
-        result.save(given["out"] / "results.gpdm")
-        print(f"Wrote {result.report(given['out'], given['stars'], labels)}", file=sys.stderr)
+        with staged(given["out"]) as stage:
+            result.save(stage / "results.gpdm")
+            page = result.report(stage, given["stars"], labels)
+        print(f"Wrote {given['out'] / page.name}", file=sys.stderr)
     return result
 
 
@@ -317,6 +321,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        interrupts.raise_from_now_on()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", gpdm.GpdmWarning)
             result = _run(vars(parsed))

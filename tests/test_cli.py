@@ -1,5 +1,8 @@
 import json
 import math
+import os
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -85,6 +88,28 @@ def test_bad_input_is_one_line_and_a_failing_status(arguments, message, tmp_path
     printed = capsys.readouterr()
     assert status != 0 and printed.out == ""
     assert printed.err.count("\n") == 1 and message in printed.err
+
+
+@pytest.mark.parametrize("start", [["-m", "gpdm_jax"], ["gpdm"]])
+def test_ctrl_c_during_the_imports_is_one_line(start, tmp_path):
+    (tmp_path / "gpdm").write_text("from gpdm_jax.cli import command")
+    (tmp_path / "jax.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    folders = os.pathsep.join([str(tmp_path), os.path.dirname(gpdm.__path__[0])])
+    environment = os.environ | {"PYTHONPATH": folders}
+    done = subprocess.run(
+        [sys.executable, *start, "demo"], cwd=tmp_path, env=environment, capture_output=True
+    )
+    assert (done.returncode, done.stderr) == (130, b"gpdm: error: Interrupted.\n")
+
+
+def test_a_failed_report_keeps_the_earlier_saved_result_too(tmp_path, capsys):
+    gpdm.simulate.grouped_panel(10, 4).to_frame().to_csv(path := tmp_path / "p.csv", index=False)
+    (saved := tmp_path / "results.gpdm").write_text("earlier")
+    (tmp_path / "report.html").mkdir()
+    flags = ["--index", "unit", "time", "--groups", "1", "--no-cache", "--out", str(tmp_path)]
+    assert main(["fit", str(path), "y ~ x1", *flags]) == 1
+    assert "report.html" in capsys.readouterr().err
+    assert saved.read_text() == "earlier" and len(list(tmp_path.iterdir())) == 3
 
 
 def test_the_demo_reads_its_own_estimate_rightly(capsys):

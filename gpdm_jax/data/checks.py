@@ -23,8 +23,9 @@ from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 COLLINEAR = 1e-10
 # Likewise beside its level, where it is the rounding of the data themselves.
 ROUNDING = (32 * np.finfo(float).eps) ** 2
-# Sums of squares of products must not overflow or vanish.
-SCALES = (1e-100, 1e100)
+# Fourth powers, and the squared ratio of two variables, must not overflow or vanish.
+SCALES = (1e-50, 1e50)
+EXTREME = f"is extreme. Rescale it to a size between {SCALES[0]:g} and {SCALES[1]:g}"
 
 
 def without_short_units(data: Dataset, least: int, reason: str) -> Dataset:
@@ -55,7 +56,7 @@ def check_outcome(data: Dataset) -> None:
     if np.ptp(values) == 0:
         raise InputError(f"The outcome {data.outcome!r} is {values[0]:g} in every row.")
     if not SCALES[0] < np.abs(values).max() < SCALES[1]:
-        raise InputError(f"The outcome {data.outcome!r} is extreme. Rescale it.")
+        raise InputError(f"The outcome {data.outcome!r} {EXTREME}.")
 
 
 def check_variation(
@@ -78,9 +79,7 @@ def check_variation(
     level = _squares(values)
     for name, series, size in zip(names, values, level, strict=True):
         if not SCALES[0] ** 2 < size < SCALES[1] ** 2:
-            fault = (
-                "is zero in every row. Drop it" if not series.any() else "is extreme. Rescale it"
-            )
+            fault = "is zero in every row. Drop it" if not series.any() else EXTREME
             raise InputError(f"{name!r} {fault}.")
 
     if unit_effects or time_effects:

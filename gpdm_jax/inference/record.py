@@ -91,7 +91,9 @@ def at(values: np.ndarray, g: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 def tied_units(fit: Any, N: Any) -> Any:
     """Which of N units fit another group exactly as well as their own."""
-    return abs(fit.margin) <= TIED * fit.ssr / N
+    # These margins are not in squares of the outcome, so the SSR would tie them to its unit.
+    unsquared = fit.structure is not None and fit.structure.objective in ("mahalanobis", "quantile")
+    return abs(fit.margin) <= TIED * (fit.objective if unsquared else fit.ssr) / N
 
 
 def effects_of(fit: Any, mask: Any, terms: Collection[str], over_time: bool) -> Effects:

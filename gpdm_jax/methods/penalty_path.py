@@ -82,7 +82,7 @@ class FusedDescription(Description):
 
 def path_facts(estimate: Estimate) -> dict[str, Any]:
     """The summary's lines on the penalty."""
-    penalty = {} if estimate.known else {"Penalty λ": float(estimate.fit.lam)}
+    penalty = {} if estimate.known else {"Penalty lambda": float(estimate.fit.lam)}
     return penalty | {"Criterion": float(estimate.fit.criterion)}
 
 

@@ -111,6 +111,12 @@ def weighted(method: Estimator, data: Dataset, value: Any) -> Dataset:
         weights, name = inputs.numbers(cells[data.mask], "weights"), "row_weights"
     if not (np.isfinite(weights) & (weights > 0)).all():
         raise InputError("weights must be positive and finite. Remove units or rows of no weight.")
+    # A power of two changes no digit, and keeps the sum of huge weights finite.
+    weights = np.ldexp(weights, -np.frexp(weights.max())[1])
+    if weights.min() < np.finfo(float).tiny:
+        raise InputError(
+            "The smallest weights vanish beside the largest. Remove their units or rows."
+        )
     if name == "weights":
         return replace(data, weights=weights / weights.mean())
     by_cell = np.zeros(data.mask.shape)

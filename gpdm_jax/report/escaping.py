@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from typing import Any
 
 import pandas as pd
@@ -15,15 +16,30 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",
     "]": "{]}",
-    "×": r"$\times$",
-    "−": "$-$",
     "–": "--",
     "²": "$^2$",
-    "Δ": r"$\Delta$",
-    "λ": r"$\lambda$",
-    "κ": r"$\kappa$",
-    "τ": r"$\tau$",
+    "ł": r"\l{}",
+    "Ł": r"\L{}",
+    "ı": r"\i{}",
 }
+_MATHEMATICS = {"−": "-", "′": "'", "×": r"\times", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq"}
+_MATHEMATICS |= {"≈": r"\approx", "∞": r"\infty", "√": r"\surd", "→": r"\to", "ς": r"\varsigma"}
+_MATHEMATICS |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+# LaTeX's default font encoding lacks these. T1 has them, and needs no package.
+_T1 = {"ð": "dh", "Ð": "DH", "þ": "th", "Þ": "TH", "đ": "dj", "Đ": "DJ", "ŋ": "ng", "Ŋ": "NG"}
+_T1 |= {"«": "guillemotleft", "»": "guillemotright", "‹": "guilsinglleft", "›": "guilsinglright"}
+_T1 |= {"„": "quotedblbase", "‚": "quotesinglbase"}
+_IN_T1 = r"{\fontencoding{T1}\selectfont%s}"
+# Each combining mark, and the name of its command.
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0326\u0327\u0328",
+        [*"`'^~=u.\"rHvd", "textcommabelow", "c", "k"],
+        strict=True,
+    )
+)
+# Windows writes redirected output in cp1252, which lacks these.
+_PLAIN = {"−": "-", "≤": "<=", "≥": ">=", r"\bΔ\b": "Diff.", r"\bτ\b": "tau"}
 
 
 def printable(label: Any) -> str:
@@ -31,9 +47,45 @@ def printable(label: Any) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(label))
 
 
+def plain(label: Any) -> str:
+    """One line for a terminal, with the symbols of a table spelt out."""
+    text = printable(label)
+    for symbol, spelling in _PLAIN.items():
+        text = re.sub(symbol, spelling, text)
+    return text
+
+
 def latex(label: Any) -> str:
     """LaTeX that typesets the label as it is."""
-    return "".join(_LATEX.get(character, character) for character in printable(label))
+    return "".join(map(_typeset, unicodedata.normalize("NFC", printable(label))))
+
+
+def _typeset(character: str) -> str:
+    """A character as pdflatex can set it without packages. Other scripts are left to XeLaTeX."""
+    if character in _LATEX:
+        return _LATEX[character]
+    if character in _MATHEMATICS:
+        return f"${_MATHEMATICS[character]}$"
+    if character in _T1:
+        return _IN_T1 % f"\\{_T1[character]}"
+    if character.encode("cp1252", "ignore"):
+        return character
+    name = unicodedata.name(character, "")
+    if "α" <= character <= "ω" or "Α" <= character <= "Ω":
+        letter = name.split()[-1].lower().replace("lamda", "lambda")
+        return f"$\\{letter.title() if character.isupper() else letter}$"
+    if unicodedata.category(character)[0] in "LM" and not re.match("LATIN|GREEK|MODIFIER", name):
+        return character
+    base, *marks = unicodedata.normalize("NFD", character)
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        accented = f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+        return _IN_T1 % accented if "OGONEK" in name else accented
+    # XeLaTeX and LuaLaTeX get the character itself, and pdflatex the nearest one that it has.
+    nearest = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", character))
+    if nearest == character:
+        stroked = re.match(r"LATIN \w+ LETTER (\w) ", name)
+        nearest = "?" if not stroked else stroked[1] if character.isupper() else stroked[1].lower()
+    return rf"\ifdefined\Umathcode{{}}{character}\else{{}}{latex(nearest)}\fi{{}}"
 
 
 def plot_text(label: Any) -> str:

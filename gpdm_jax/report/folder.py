@@ -73,7 +73,6 @@ def write_report(
     figures: Mapping[str, Callable[[], Any]],
 ) -> Path:
     """Write the summary, the tables as CSV, the figures that the model has, and report.html."""
-    directory.mkdir(parents=True, exist_ok=True)
     (directory / "summary.txt").write_text(summary.as_text() + "\n", encoding="utf-8")
     (directory / "summary.tex").write_text(summary.as_latex() + "\n", encoding="utf-8")
     (directory / "table.tex").write_text(journal.as_latex() + "\n", encoding="utf-8")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gpdm_jax.report.escaping import latex, printable
+from gpdm_jax.report.escaping import latex, plain
 
 # What fits the width and the height of an article's page. A larger table continues in another.
 MOST_COLUMNS, MOST_SLOPES = 6, 12
@@ -136,20 +136,20 @@ class Table:
 
     def as_text(self) -> str:
         """Plain text."""
-        lines, total = [printable(self.caption)], 0
+        lines, total = [plain(self.caption)], 0
         for width, page in self._pages(max(len(self.slopes), 1)):
             rows = [row for part in page for row in part]
-            first = max(len(row.label) for row in rows)
+            first = max(len(plain(row.label)) for row in rows)
             cells = [cell for row in rows for cell in row.cells]
-            each = max(math.ceil((len(c.text) + 2) / (c.stop - c.start)) for c in cells)
+            each = max(math.ceil((len(plain(c.text)) + 2) / (c.stop - c.start)) for c in cells)
             total = first + each * width
             for part in filter(None, page):
                 lines.append("-" * total)
                 for label, own in part:
-                    texts = (printable(c.text).center(each * (c.stop - c.start)) for c in own)
-                    lines.append((printable(label).ljust(first) + "".join(texts)).rstrip())
+                    texts = (plain(c.text).center(each * (c.stop - c.start)) for c in own)
+                    lines.append((plain(label).ljust(first) + "".join(texts)).rstrip())
             lines.append("-" * total)
-        return "\n".join([*lines, textwrap.fill(f"Notes: {printable(self.note)}", max(total, 78))])
+        return "\n".join([*lines, textwrap.fill(f"Notes: {plain(self.note)}", max(total, 78))])
 
     __str__ = __repr__ = as_text
 

@@ -17,17 +17,24 @@ def readable(term: Any, labels: Mapping[str, str] | None = None) -> str:
     return text[0].upper() + text[1:] if re.match(r"[a-z]{3,}\b", text) else text
 
 
+def factors(term: str) -> list[str]:
+    """The parts of an interaction such as ``x:C(region)[T.West]``; or else the term alone."""
+    depth = 0
+    for k, character in enumerate(term):
+        depth += (character in "([") - (character in ")]")
+        if character == ":" and not depth:
+            return [term[:k], *factors(term[k + 1 :])]
+    return [term]
+
+
 def _words(term: str, labels: Mapping[str, str]) -> str:
     term = term.strip()
     if term in labels:
         return str(labels[term])
     if re.fullmatch(NAME, term):
         return term.replace("_", " ").strip() or term
-    depth = 0
-    for k, character in enumerate(term):
-        depth += (character in "([") - (character in ")]")
-        if character == ":" and not depth:
-            return f"{_words(term[:k], labels)} × {_words(term[k + 1 :], labels)}"
+    if len(parts := factors(term)) > 1:
+        return " × ".join(_words(part, labels) for part in parts)
     if found := re.fullmatch(rf"(?:C\(({NAME}).*\)|({NAME}))\[(?:T\.)?(.*)\]", term):
         return f"{_words(found[1] or found[2], labels)}: {found[3]}"
     if found := re.fullmatch(rf"i\(({NAME})(?:, ({NAME}))?(?:,.*)?\)(?:\[(.*)\])?", term):

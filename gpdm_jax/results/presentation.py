@@ -13,6 +13,7 @@ from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference import variation
 from gpdm_jax.inference.criteria import information_criteria
 from gpdm_jax.methods.description import Description
+from gpdm_jax.report.staging import staged
 from gpdm_jax.report.summary import number
 from gpdm_jax.results import publishing
 from gpdm_jax.results.treatment import BY
@@ -137,7 +138,10 @@ def report(result: Any, folder: Path, stars: bool, labels: publishing.Labels) ->
         tests += [_offered(homogeneity), _offered(result.test_cross_dependence)]
     verdicts = [str(test) for test in tests if test is not None]
     journal = journal or result.table(stars, labels)
-    return write_report(folder, result.summary(), journal, verdicts, tables, dict(figures))
+    folder.mkdir(parents=True, exist_ok=True)
+    with staged(folder) as stage:
+        page = write_report(stage, result.summary(), journal, verdicts, tables, dict(figures))
+    return folder / page.name
 
 
 def _offered(call: Callable[[], Any]) -> Any:

@@ -11,7 +11,7 @@ from gpdm_jax.exceptions import InputError, suggestion
 from gpdm_jax.inference.variation import rsquared
 from gpdm_jax.methods.description import Description
 from gpdm_jax.report.journal import MISSING, STARS, STARS_NOTE, Cell, Row, Table, decimals, figure
-from gpdm_jax.report.names import readable
+from gpdm_jax.report.names import factors, readable
 from gpdm_jax.report.summary import few_periods, label_text
 from gpdm_jax.results import tables, treatment
 
@@ -167,11 +167,13 @@ def _slope_rows(
     blocks: Sequence[_Block], stars: bool, labels: Labels, digits: int | None
 ) -> list[tuple[Row, Row]]:
     entries: dict[tuple[str, str], list[tuple[_Block, dict]]] = {}
+    spellings: dict[tuple[str, ...], str] = {}  # x:w and w:x are one term.
     for block in blocks:
         for row in block.slopes.to_dict("records"):
             where = f", τ = {row['quantile']:g}" if "quantile" in row else ""
             where += "" if pd.isna(row.get("time")) else f", {label_text(row['time'])}"
-            entries.setdefault((row["term"], where), []).append((block, row))
+            term = spellings.setdefault(tuple(sorted(factors(row["term"]))), row["term"])
+            entries.setdefault((term, where), []).append((block, row))
     rows = []
     for (term, where), found in entries.items():
         errors, values = ([row[name] for _, row in found] for name in ("std_error", "estimate"))

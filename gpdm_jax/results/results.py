@@ -27,6 +27,7 @@ from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.labels import unit_codes
 from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.options import flag, real, seed_of, share
+from gpdm_jax.report import marking
 from gpdm_jax.report.journal import Table
 from gpdm_jax.report.names import readable
 from gpdm_jax.report.summary import Summary
@@ -821,9 +822,13 @@ class Results:
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
         names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
         labels = tables.flat_labels(table, publishing.given_names(self._record))
-        return (
-            table[list(names)].rename(columns=names).set_axis(pd.Index(labels, name="Coefficient"))
-        )
+        rows = pd.Index(map(marking.row_name, labels), name="Coefficient")
+        return table[list(names)].rename(columns=names).set_axis(rows)
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        rows = self.__maketables_coef_table__.index
+        return marking.variable_labels(self._estimate.data.outcome, rows)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -838,8 +843,8 @@ class Results:
         if name := {"r2": "R²", "r2_within": "Within R²", "ll": "Log-likelihood"}.get(key):
             return publishing.fit_measures(self._record).get(name)
         known: dict[str, Any] = {"n": self.nobs, "groups": self.G, "g": self.G, "units": self.N}
-        known |= {"ssr": self.ssr, "se_type": self.cov_type}
-        known["effects"] = publishing.effects_text(self._record)
+        known |= {"ssr": self.ssr, "se_type": marking.marked(self.cov_type)}
+        known["effects"] = marking.marked(publishing.effects_text(self._record))
         return (known | {name.lower(): value for name, value in self.IC.items()}).get(key.lower())
 
     # Figures.
@@ -1020,4 +1025,4 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
         trusted: A formula is code, which ``predict`` and ``assign`` run on new rows. Unless the
             file is trusted, they refuse a formula with more than arithmetic and usual transforms.
     """
-    return Results(**storage.read(path, trusted))
+    return storage.read(path, trusted, Results)

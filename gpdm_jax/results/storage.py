@@ -3,14 +3,10 @@
 import dataclasses
 import json
 import os
-import stat
-import uuid
 import zipfile
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple, TypeVar
 
 from gpdm_jax.core.fit import Fit, SearchReport
 from gpdm_jax.data.dataset import Dataset, Rows, Source, Treated
@@ -23,7 +19,11 @@ from gpdm_jax.methods.cautions import Caution, as_caution
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.method import METHODS
 from gpdm_jax.methods.options import Options
+from gpdm_jax.report.staging import staged
+from gpdm_jax.results import integrity
 from gpdm_jax.version import __version__
+
+Loaded = TypeVar("Loaded")
 
 FORMAT = "gpdm_jax results"
 # Records are stored by the names of their classes and fields. Renaming one, or adding a field
@@ -57,10 +57,7 @@ def _records() -> dict[str, type]:
 
 
 def save(results: Any, path: str | os.PathLike[str]) -> None:
-    """Write to a temporary file beside ``path`` and rename it, so that a crash loses nothing.
-
-    A link is followed, and a file that is replaced passes on its permissions.
-    """
+    """Write the results to ``path``. A failure leaves an earlier file there whole."""
     path, estimate = Path(path).expanduser().resolve(), results._estimate
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path} must be the name of a file in a folder that exists.")
@@ -71,28 +68,18 @@ def save(results: Any, path: str | os.PathLike[str]) -> None:
         options=dataclasses.replace(estimate.options, devices=None),
     )
     parts = {name: getattr(results, f"_{name}") for name in PARTS} | {"estimate": estimate}
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
-        with open(
-            temporary, "xb", opener=partial(os.open, mode=0o666 if mode is None else 0o600)
-        ) as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                codec = Codec(archive, _records())
-                head = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-                body = {name: codec.encode(part) for name, part in parts.items()}
-                archive.writestr(MANIFEST, json.dumps(head | {"model": results.model} | body))
-            file.flush()
-            os.fsync(file.fileno())
-        if mode is not None:
-            temporary.chmod(mode)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with (
+        staged(path.parent) as stage,
+        zipfile.ZipFile(stage / path.name, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        codec = Codec(archive, _records())
+        head = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+        body = {name: codec.encode(part) for name, part in parts.items()}
+        archive.writestr(MANIFEST, json.dumps(head | {"model": results.model} | body))
 
 
-def read(path: str | os.PathLike[str], trusted: bool) -> dict[str, Any]:
-    """The members of the results in a file."""
+def read(path: str | os.PathLike[str], trusted: bool, build: Callable[..., Loaded]) -> Loaded:
+    """The results in a file, which ``build`` makes of their members."""
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -105,23 +92,20 @@ def read(path: str | os.PathLike[str], trusted: bool) -> dict[str, Any]:
             estimate = dataclasses.replace(estimate, settings=method.typed(estimate.settings))
             # Version 1 had sentences for cautions.
             parts["_cautions"] = tuple(map(as_caution, parts["_cautions"]))
-            if (
-                len(set(map(np.shape, (estimate.fit.resid, estimate.data.y, estimate.data.mask))))
-                > 1
-            ):
-                raise ValueError("its arrays do not match")
+            if (source := estimate.data.source) is not None:
+                source = source._replace(trusted=trusted or is_plain(source))
+                estimate = dataclasses.replace(
+                    estimate, data=dataclasses.replace(estimate.data, source=source)
+                )
+            results = build(**parts | {"_method": method, "_estimate": estimate})
+            integrity.check(results)
         except (InputError, MemoryError):
             raise
         except Exception as error:
             raise InputError(
                 f"{path} is damaged, or was not written by Results.save ({error})."
             ) from error
-    if (source := estimate.data.source) is not None:
-        source = source._replace(trusted=trusted or is_plain(source))
-        estimate = dataclasses.replace(
-            estimate, data=dataclasses.replace(estimate.data, source=source)
-        )
-    return parts | {"_method": method, "_estimate": estimate}
+    return results
 
 
 def _check(manifest: dict[str, Any], path: Any) -> None:

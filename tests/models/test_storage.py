@@ -95,6 +95,30 @@ def test_damaged_foreign_and_newer_files_get_a_clear_error(tmp_path):
         gpdm.load(path)
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [
+        {"cov": None},
+        {"errors": "cr2"},
+        {"stamp": None},
+        {"names": {"tuple": ["one"]}},
+        {"model": "pagfl"},
+        {"model": "su_shi_phillips"},
+    ],
+    ids=str,
+)
+def test_an_edited_manifest_is_refused_on_loading(tmp_path, edit):
+    fit().save(path := tmp_path / "fit.gpdm")
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | edit)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    with pytest.raises(InputError, match="damaged"):
+        gpdm.load(path)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path):
     fit().save(path := tmp_path / "fit.gpdm")
     before = path.read_bytes()

@@ -10,6 +10,7 @@ import pytest
 import gpdm_jax as gpdm
 from gpdm_jax.report import plots
 from gpdm_jax.report.names import readable
+from gpdm_jax.report.staging import staged
 
 TERM = r"<i>$\frac{x$_%&"
 UNITS = {0: "=1+1", 1: "<script>alert(1)</script>", 2: r"\input{x} $a^$"}
@@ -86,6 +87,64 @@ def test_maketables_sets_fits_side_by_side(result):
     table = ETable([result, result]).make("tex")
     assert "x1 (g1)" in table and table.count(f"{result.params['beta'][1, 0]:.3f}") >= 2
     assert all(row in table for row in ("Units", "Effects", f"{result.rsquared_within:.3f}"))
+
+
+def test_maketables_escapes_labels_in_latex_alone_and_still_knows_them_by_name():
+    from maketables import ETable
+
+    frame = gpdm.simulate.grouped_panel(60, 12, 2, 2).to_frame()
+    frame = frame.rename(columns={"x2": "a_b%", "y": "real_wage"})
+    frame["pay_band"] = np.where(frame["x1"] > 0, "R&D", "A")
+    formula = "real_wage ~ x1:`a_b%` + `a_b%` + C(pay_band)"
+    for by_group in (False, True):
+        fit = gpdm.GroupedFixedEffects.from_formula(
+            formula, frame, ("unit", "time"), G=2, heterogeneous_beta=by_group
+        ).fit("driscoll_kraay")
+        source = ETable([fit]).make("tex")
+        escaped = (r"a\_b\%", r"real\_wage", r"pay\_band", r"R\&D", r"driscoll\_kraay")
+        assert all(text in source for text in escaped) and not re.search(r"[^\\]_|\xad", source)
+        page = ETable([fit]).make("gt").as_raw_html().replace("\xad", "")
+        assert "a_b%" in page and "R&amp;D" in page and "\\_" not in page
+        assert by_group or "Share" in ETable([fit], labels={"a_b%": "Share"}).make("tex")
+
+
+def test_one_interaction_has_one_row_and_the_text_survives_cp1252():
+    frame = gpdm.simulate.grouped_panel(60, 12, 2, 2).to_frame()
+    fits = [
+        gpdm.GroupedFixedEffects.from_formula(formula, frame, ("unit", "time"), G=1).fit()
+        for formula in ("y ~ x1*x2 + diff(lag(x1))", "y ~ x2*x1 + I(-x1**2)")
+    ]
+    text = str(gpdm.compare(fits).table()).encode("cp1252").decode("cp1252")
+    (row,) = [line for line in text.splitlines() if "×" in line and "effects" not in line]
+    slopes = [fit.tidy().set_index("term")["estimate"] for fit in fits]
+    shown = [float(cell) for cell in row.split()[-2:]]
+    assert shown == pytest.approx([slopes[0]["x1:x2"], slopes[1]["x2:x1"]], abs=5e-4)
+    assert "Diff. x1 (t - 1)" in text
+
+
+def test_a_report_that_fails_leaves_the_earlier_one_whole(result, tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    earlier = {tmp_path / name: name for name in ("report.html", "summary.txt", "notes.txt")}
+    for path, text in earlier.items():
+        path.write_text(text)
+    monkeypatch.setattr(plt.Figure, "savefig", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        result.report(tmp_path)
+    plt.close("all")
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == earlier
+
+
+def test_what_a_killed_writer_left_is_cleared_and_a_live_writer_is_not_disturbed(tmp_path):
+    (killed := tmp_path / f".gpdm.{'0' * 32}.tmp").mkdir()
+    (killed / "paths.pdf").touch()
+    (tmp_path / ".mine.tmp").touch()
+    with staged(tmp_path) as first:
+        (first / "a").touch()
+        with staged(tmp_path) as second:
+            (second / "b").touch()
+    assert {path.name for path in tmp_path.iterdir()} == {"a", "b", ".mine.tmp"}
 
 
 def test_a_band_that_is_cut_off_is_marked_and_a_tiny_group_is_named(result):

@@ -5,11 +5,13 @@ They need pdflatex with booktabs, pdftotext and Chromium, so the other tests lea
 
 import os
 import subprocess
+import unicodedata
 
 import numpy as np
 import pytest
 
 import gpdm_jax as gpdm
+from gpdm_jax.report.escaping import latex
 
 TERM = r"*50% of $x_1$ & <b>\more"
 DOCUMENT = r"\documentclass{article}\usepackage{booktabs}\begin{document}%s\end{document}"
@@ -40,6 +42,18 @@ def test_the_table_compiles_within_the_margins_and_shows_the_slopes(result, copi
     text = run(tmp_path, "pdftotext", "-layout", "paper.pdf", "-")
     assert all(text.count(f"{slope:.3f}") >= copies for slope in result.tidy()["estimate"].abs())
     assert "R&D" in text and "50% of" in text and ("continued" in text) == (copies > 3)
+
+
+def test_latin_and_greek_letters_and_symbols_compile_without_packages(tmp_path):
+    blocks = [(0x20, 0x2FF), (0x384, 0x3CE), (0x1E00, 0x1EFF), (0x2010, 0x20BF), (0x2190, 0x22FF)]
+    labels = [chr(code) for first, last in blocks for code in range(first, last + 1)]
+    labels = [label for label in labels if unicodedata.category(label) != "Cn"]
+    lines = map(latex, ["Śląskie, Norðurland ≥ α, Thừa Thiên", *labels])
+    (tmp_path / "paper.tex").write_text(DOCUMENT % "\n\n".join(lines), encoding="utf-8")
+    run(tmp_path, "pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex")
+    assert "Missing character" not in (tmp_path / "paper.log").read_text(encoding="latin-1")
+    text = unicodedata.normalize("NFC", run(tmp_path, "pdftotext", "paper.pdf", "-"))
+    assert all(words in text for words in ("Norðurland ≥ α", "Thua Thiên"))
 
 
 def test_a_browser_shows_the_reports_table_and_figures(result, tmp_path):
