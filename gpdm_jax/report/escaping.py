@@ -30,6 +30,7 @@ _T1 = {"ð": "dh", "Ð": "DH", "þ": "th", "Þ": "TH", "đ": "dj", "Đ": "DJ", "
 _T1 |= {"«": "guillemotleft", "»": "guillemotright", "‹": "guilsinglleft", "›": "guilsinglright"}
 _T1 |= {"„": "quotedblbase", "‚": "quotesinglbase"}
 _IN_T1 = r"{\fontencoding{T1}\selectfont%s}"
+_LATIN_OR_GREEK = "LATIN|GREEK|MODIFIER|CARON|SYMBOL|SCRIPT|DOUBLE-STRUCK|^COMBINING"
 # Each combining mark, and the name of its command.
 _ACCENTS = dict(
     zip(
@@ -74,9 +75,9 @@ def _typeset(character: str) -> str:
     if "α" <= character <= "ω" or "Α" <= character <= "Ω":
         letter = name.split()[-1].lower().replace("lamda", "lambda")
         return f"$\\{letter.title() if character.isupper() else letter}$"
-    if unicodedata.category(character)[0] in "LM" and not re.match("LATIN|GREEK|MODIFIER", name):
+    if unicodedata.category(character)[0] in "LM" and not re.search(_LATIN_OR_GREEK, name):
         return character
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         accented = f"\\{_ACCENTS[marks[0]]}{{{base}}}"
         return _IN_T1 % accented if "OGONEK" in name else accented

@@ -87,7 +87,7 @@ class _Reader:
                 yield from self.columns(f"{name}.{part}" if name else part, member)
             return
         attributes = tagged(item.attributes)
-        shape = attributes["dim"].value if "dim" in attributes else ()
+        shape = list(attributes["dim"].value) if "dim" in attributes else []
         width = int(np.prod(shape[1:]))
         values = self.values(name, item) if len(shape) <= 2 else None
         if values is None:

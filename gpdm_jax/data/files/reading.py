@@ -38,7 +38,7 @@ def read_panel(
 
     Args:
         path: The file.
-        encoding: The encoding of a text file, such as ``"cp1252"``.
+        encoding: The encoding of text, where the file does not state it, such as ``"cp1252"``.
         sep: The character between cells. ``" "`` stands for any run of spaces.
         decimal: The decimal mark, ``"."`` or ``","``.
         thousands: The thousands separator: ``","``, ``"."``, ``" "`` or ``"'"``.
