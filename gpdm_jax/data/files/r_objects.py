@@ -14,21 +14,24 @@ from rdata.parser._xdr import ParserXDR
 from gpdm_jax.data.files import limits
 
 # Types that rdata lacks, and those that it has with the same layout: a raw vector and a string,
-# a package and a namespace, and base R or an unbound value and the global environment.
-SAME_LAYOUT = {24: 9, 248: 249, 250: 253, 252: 253}
-# In byte code these are followed by a position, and not by a type.
-REPETITIONS = (243, 244)
+# a pairlist and a call in byte code, a package and a namespace, and base R or an unbound value and
+# the global environment.
+SAME_LAYOUT = {24: 9, 239: 240, 248: 249, 250: 253, 252: 253}
+# The types that byte code writes in a way of its own. rdata takes others within it for such too.
+BYTE_CODE = {2, 6, 21, 239, 240, 243, 244}
 
 
 class _Parser(ParserXDR):
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
     ) -> RObject:
+        if info_int in BYTE_CODE:
+            kind = SAME_LAYOUT.get(info_int, info_int)
+            return super().parse_R_object(reference_list, bytecode_rep_list, kind)
         content = self.file.getbuffer()
         place = self.file.tell() + 3
-        if content[place] in SAME_LAYOUT and info_int not in REPETITIONS:
-            content[place] = SAME_LAYOUT[content[place]]
-        return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
+        content[place] = SAME_LAYOUT.get(content[place], content[place])
+        return super().parse_R_object(reference_list)
 
 
 def _integer_sequence(state: RObject) -> tuple[Any, np.ndarray]:

@@ -35,13 +35,14 @@ saveRDS(t, "unknown.rds")
 panel <- data.table::data.table(x = c(1, 2, 6), y = c(0, 1, 0))
 attr(panel, "note") <- "1990\x962000"
 square <- compiler::cmpfun(function(x) x^2)
+nested <- compiler::cmpfun(eval(bquote(function(x) .(square)(x))))
 base_function <- nchar
 waiting <- (function(unused) function() 1)(stop())
 bytes <- as.raw(c(24, 250))
 linear <- lm(y ~ x, panel)
 logit <- glm(y ~ x, binomial, panel)
-save(square, base_function, waiting, bytes, linear, logit, panel, file = "workspace.RData",
-     compress = "xz")
+save(square, nested, base_function, waiting, bytes, linear, logit, panel,
+     file = "workspace.RData", compress = "xz")
 
 cities <- c("Москва", "Казань", "Самара")
 legacy <- data.frame(x = 1:3)
