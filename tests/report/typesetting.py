@@ -56,6 +56,13 @@ def test_latin_and_greek_letters_and_symbols_compile_without_packages(tmp_path):
     assert all(words in text for words in ("Norðurland ≥ α", "Thua Thiên"))
 
 
+def test_such_labels_compile_in_a_tables_heads_and_caption(result, tmp_path):
+    table = result.name_groups(["Śląskie", "Norðurland"]).table(caption="CO₂ ≥ 5 in Thừa, Śląsk")
+    (tmp_path / "paper.tex").write_text(DOCUMENT % table.as_latex(), encoding="utf-8")
+    run(tmp_path, "pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex")
+    assert "CO2 ≥ 5 in Thua" in run(tmp_path, "pdftotext", "paper.pdf", "-")
+
+
 def test_a_browser_shows_the_reports_table_and_figures(result, tmp_path):
     page = result.report(tmp_path)
     flags = ["--headless", "--disable-gpu", "--disable-background-networking"]

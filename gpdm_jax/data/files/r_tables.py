@@ -19,7 +19,7 @@ NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
 WRAPPERS = {"AsIs", "labelled", "pseries", "vctrs_vctr", "matrix", "array"}
 # Classes whose stored numbers are their values.
 PLAIN = {"numeric", "double", "integer", "logical", "haven_labelled", "labelled_spss"}
-PLAIN |= {"difftime", "ts", "table", "units", "yearmon", "yearqtr"}
+PLAIN |= {"difftime", "ts", "table", "poly", "basis", "units", "yearmon", "yearqtr"}
 # Classes that count days from 1970. The last three are tsibble's.
 DAYS = {"Date", "yearquarter", "yearmonth", "yearweek"}
 NA_INTEGER64 = np.iinfo(np.int64).min
