@@ -17,6 +17,7 @@ with collection_paused():
     from gpdm_jax.models.classes import (
         GroupedFixedEffects,
         GroupedInteractiveFixedEffects,
+        GroupedMixture,
         GroupedQuantile,
         InteractiveFixedEffects,
         MeanGroup,
@@ -40,6 +41,7 @@ __all__ = [
     "GpdmWarning",
     "GroupedFixedEffects",
     "GroupedInteractiveFixedEffects",
+    "GroupedMixture",
     "GroupedQuantile",
     "InputError",
     "InteractiveFixedEffects",

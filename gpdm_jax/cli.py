@@ -119,6 +119,10 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--model", default="bonhomme_manresa", metavar="NAME", help=", ".join(METHODS))
     add("--family", metavar="NAME", help="logit, probit or poisson; linear by default")
     add("--offset", metavar="COLUMN", help="of poisson: the logarithm of the exposure")
+    add("--trend", type=int, metavar="DEGREE", help="of grouped_mixture: polynomial paths")
+    add(
+        "--membership", nargs="+", metavar="COLUMN", help="of grouped_mixture: covariates of groups"
+    )
     add("--common-slopes", action="store_true", help="the same slopes in every group")
     add("--group-slopes", nargs="+", metavar="TERM", help="only these slopes differ by group")
     add("--time-effects", choices=TIME_EFFECTS, help="a path for each group, one for all, or none")
@@ -191,6 +195,7 @@ def _model(given: dict[str, Any]) -> gpdm.Model:
     names = ["G", "groups", "H", "quantiles", "instruments", "weights", "bias_correction"]
     names += ["criterion", "random_state", "algorithm", "starts", "max_iter", "n_periods"]
     names += ["min_group_size", "runs", "devices", "search_dtype", "family", "offset", "treatment"]
+    names += ["trend", "membership"]
     for name, _ in given["set"] or ():
         if name in (*NO_SETTINGS, *READING):
             raise InputError(f"{name} is no setting of the model. See gpdm fit --help.")
@@ -233,6 +238,11 @@ def _as_json(result: gpdm.Results, tests: Sequence[Any] = (), others: Any = None
         found["rsquared_within"] = result.rsquared_within
     if tests:
         found["tests"] = [{"hypothesis": test.hypothesis} | test._asdict() for test in tests]
+    if result.probabilities is not None:
+        found["probabilities"] = result.probabilities.T.to_dict("list")
+        found["adequacy"] = result.adequacy().to_dict("records")
+    with contextlib.suppress(InputError):
+        found["marginal_effects"] = result.marginal_effects(by="variable").to_dict("records")
     if others is not None:
         found["sensitivity"] = others.tidy().to_dict("records")
         found["left_out"] = dict(others.left_out)

@@ -56,8 +56,6 @@ _FACTORS = _CONTINUOUS | {
     "instruments": "its factors are estimated by least squares",
 }
 _LIKELIHOOD = {
-    "absorbed": "a likelihood's solver eliminates unit and time effects alone, so enter others as"
-    " C(column)",
     "instruments": "a likelihood has no 2SLS, so enter a first stage's residual as a regressor",
     "treatment": "a treatment's effect is a gap to a linear prediction",
 }
@@ -76,7 +74,9 @@ CAPABILITIES = {
     "grouped_mixture": Capabilities(
         _LIKELIHOOD | {"absorbed": "its groups take the place of such effects"}
     ),
-    "classo_likelihood": Capabilities(_LIKELIHOOD | _BY_SLOPES),
+    "classo_likelihood": Capabilities(
+        _LIKELIHOOD | _BY_SLOPES | {"absorbed": "its penalty needs each unit's own fit"}
+    ),
     "ando_bai": Capabilities(_FACTORS),
     "grouped_loadings": Capabilities(_FACTORS),
     "su_ju": Capabilities(_FACTORS | _BY_SLOPES),

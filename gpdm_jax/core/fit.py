@@ -63,7 +63,7 @@ class Structure(NamedTuple):
         common: Which slopes all groups share: one flag, or one for each.
         entity_effects: Whether each unit has an additive effect.
         time_effects: "group" for a path for each group, True for one path, or False.
-        objective: "squares", "2sls", a family's name, "mahalanobis", "quantile" or "own".
+        objective: "squares", "2sls", a family, "mahalanobis", "quantile", "mixture" or "own".
     """
 
     common: Common

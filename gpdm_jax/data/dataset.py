@@ -104,6 +104,8 @@ class Dataset:
         treated: The cells that a treatment takes out of ``mask``, or None.
         series: What the further effects multiply, shape (N, T, F): one for a plain effect, and the
             standardised year for the slopes of ``state[year]``. None if all are plain.
+        unchanging: The weight of the rows of each unit that was left out because its binary or
+            count outcome never changes; or None.
     """
 
     y: np.ndarray
@@ -135,6 +137,7 @@ class Dataset:
     weights_name: str | None = None
     treated: Treated | None = None
     series: np.ndarray | None = None
+    unchanging: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"frame": None, "_panels": {}}
@@ -329,19 +332,22 @@ class Dataset:
             f" each of the {len(given)} units; got shape {np.shape(value)}."
         )
 
+    def column(self, value: Any) -> pd.Series | None:
+        """A column, its name or an (N, T) array on `used_rows`; None if it is none of those."""
+        value = as_array(value)
+        if isinstance(value, str):
+            return self.variable(value)
+        if np.ndim(value) == 2:
+            return alignment.on_cells(self, value)
+        return alignment.on_rows(self, value) if np.ndim(value) == 1 else None
+
     def by_row(self, value: Any, option: str) -> np.ndarray:
         """A value for each cell (N, T), from a column or its name, or from such an array.
 
         Numbers keep their type and are zero where unobserved. Other labels are objects, and None
         there.
         """
-        rows, value = self.used_rows(), as_array(value)
-        if isinstance(value, str):
-            column: pd.Series | None = self.variable(value)
-        elif np.ndim(value) == 2:
-            column = alignment.on_cells(self, value)
-        else:
-            column = alignment.on_rows(self, value) if np.ndim(value) == 1 else None
+        rows, column = self.used_rows(), self.column(value)
         if column is None:
             N, T = self.mask.shape
             raise InputError(

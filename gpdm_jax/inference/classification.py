@@ -81,7 +81,9 @@ def dispersion(record: Record) -> Any:
     xp = namespace(fit.resid)
     rows = (record.data.mask & (fit.separated == 0)).sum(dtype=fit.ssr.dtype)
     pearson = divide(fit.ssr, rows - parameter_count(fit, 1, record.heterogeneous))
-    return xp.where((pearson > 0) & (not FAMILIES[record.link].binary), pearson, 1)
+    y = record.data.y
+    is_binary = FAMILIES[record.link].binary & ~((y > 0) & (y < 1)).any()
+    return xp.where((pearson > 0) & ~is_binary, pearson, 1)
 
 
 def with_likelihood(record: R) -> R:

@@ -54,6 +54,7 @@ class Resampled(NamedTuple):
         scale: What a slope's standard error is: "sd" or "quantile".
         treated: With a treatment, the `treatment.totals` of each good replication.
         sizes: Each replication's weight in each group, shape (B, G).
+        marginal: With a family, each good one's marginal effects by term and then by variable.
     """
 
     draws: np.ndarray
@@ -66,6 +67,7 @@ class Resampled(NamedTuple):
     scale: str = "sd"
     treated: np.ndarray | None = None
     sizes: np.ndarray | None = None
+    marginal: np.ndarray | None = None
 
     @property
     def good(self) -> np.ndarray:

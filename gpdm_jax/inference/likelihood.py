@@ -30,13 +30,11 @@ def information(family: str, y: Array, index: Array) -> Array:
     return FAMILIES[family].terms(y, index).information
 
 
-def member_variances(
-    fit: LikelihoodFit, panel: Panel, settings: tuple, member: str, clusters: Clusters
-) -> Array:
-    """Clustered variances of the fit's "marginal" or "alpha", without a small-sample factor."""
+def path_variances(fit: LikelihoodFit, panel: Panel, settings: tuple, clusters: Clusters) -> Array:
+    """Clustered variances of the fit's ``alpha``, without a small-sample factor."""
     form = form_of(panel, *settings)
-    cells, rows = rows_of(panel, form, None)
-    return variances(fit, cells, rows, form, member, lambda m: clusters.variances(m[..., None])[0])
+    rows = rows_of(panel, form, None)[1]
+    return variances(fit, rows, form, lambda m: clusters.variances(m[..., None])[0])
 
 
 def unit_errors(fit: LikelihoodFit, panel: Panel, settings: tuple, slopes: Array) -> Array:

@@ -92,8 +92,9 @@ def at(values: np.ndarray, g: np.ndarray, t: np.ndarray) -> np.ndarray:
 def tied_units(fit: Any, N: Any) -> Any:
     """Which of N units fit another group exactly as well as their own."""
     # These margins are not in squares of the outcome, so the SSR would tie them to its unit.
-    unsquared = fit.structure is not None and fit.structure.objective in ("mahalanobis", "quantile")
-    return abs(fit.margin) <= TIED * (fit.objective if unsquared else fit.ssr) / N
+    kinds = ("mahalanobis", "quantile", "mixture")
+    unsquared = fit.structure is not None and fit.structure.objective in kinds
+    return abs(fit.margin) <= TIED * (abs(fit.objective) if unsquared else fit.ssr) / N
 
 
 def effects_of(fit: Any, mask: Any, terms: Collection[str], over_time: bool) -> Effects:
@@ -379,7 +380,7 @@ class Record:
     def dof(self) -> np.ndarray:
         """Each slope's degrees of freedom; zero where it has no error."""
         if self.boot is None:
-            return np.asarray(self.cov.dof)
+            return np.asarray(self.cov.dof * self.fit.identified)
         own = self.cluster_counts().reshape(-1, *[1] * self.shared.ndim)
         counts = np.where(self.shared, self.cluster_counts(pooled=True)[0], own)
         # A slope that a penalty sets to zero in every draw has no error, rather than one of zero.

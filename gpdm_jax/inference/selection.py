@@ -20,9 +20,10 @@ from gpdm_jax.core.specification import Specification, first_stage
 from gpdm_jax.core.transforms import portable, pure
 from gpdm_jax.estimators.bonhomme_manresa import fit_given_groups
 from gpdm_jax.estimators.likelihood.families import FAMILIES
+from gpdm_jax.estimators.mixture.estimator import MixtureFit
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference import classification
-from gpdm_jax.inference.criteria import CRITERIA, best_of, criteria, size_of
+from gpdm_jax.inference.criteria import CRITERIA, Size, best_of, criteria, size_of
 from gpdm_jax.inference.misplacement import misplaced_share
 from gpdm_jax.inference.record import Record, Term, effects_of, tied_units
 from gpdm_jax.inference.whitened import whitened_criterion
@@ -68,6 +69,9 @@ def select_groups(
 
     def candidate(active: Array) -> tuple[Fit, Any, Any]:
         fit = estimator(panel, G, key=key, active=active)
+        if isinstance(fit, MixtureFit):
+            check_choice("criterion for this model:", criterion, ("bic", "aic", "hqic"))
+            return fit, _size_of_mixture(fit, panel), None
         record = record_of(fit, panel)
         check_choice("criterion for this model:", criterion, _offered(record))
         score: Any = None
@@ -82,8 +86,19 @@ def select_groups(
         scores = classification.criterion(scores, sizes)
     elif criterion != "whitened":
         scores = criteria(sizes, [criterion])[criterion]
+    if isinstance(fits, MixtureFit):
+        scores = jnp.where(fits.collapsed.any(1), jnp.inf, scores)
     best = best_of(scores, criterion)
     return Selection(best.astype(jnp.int32) + 1, scores, jax.tree.map(lambda a: a[best], fits))
+
+
+def _size_of_mixture(fit: MixtureFit, panel: Panel) -> Size:
+    assert fit.structure is not None
+    cells = cells_of(panel)
+    present = (cells.weights > 0).astype(cells.z.dtype)
+    own = tuple(own_terms(fit.structure.common, fit.beta.shape[1]).tolist())
+    size = size_of(fit, cells._replace(weights=present).nobs, own)
+    return size._replace(loglik=fit.loglik * size.nobs / cells.total(cells.mass))
 
 
 def _offered(record: Record) -> tuple[str, ...]:
@@ -108,6 +123,8 @@ def misplaced(fit: Fit, panel: Panel) -> Array:
     """
     if fit.structure is None:  # A model without groups.
         return jnp.zeros((), fit.resid.dtype)
+    if isinstance(fit, MixtureFit):
+        return 1 - jnp.average(fit.posterior.max(0), weights=cells_of(panel).weights)
     return misplaced_share(record_of(fit, panel))
 
 

@@ -1,6 +1,6 @@
 """What an estimator's ``describe`` returns: the record of a fit, with its labels."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -44,6 +44,7 @@ class NewUnits(NamedTuple):
         weights: Each cell's weight, shape (n, S); zero where unobserved.
         offset: A Poisson model's offset, shape (n, S).
         differenced: For GMM, the instruments (n, S − 1, Q) of each first difference.
+        first_rows: If the units came as a table, the first row of each.
     """
 
     y: np.ndarray
@@ -52,6 +53,7 @@ class NewUnits(NamedTuple):
     weights: np.ndarray
     offset: Any = 0.0
     differenced: np.ndarray | None = None
+    first_rows: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -152,6 +154,15 @@ class Description(Record):
     def unit_slopes(self) -> pd.DataFrame | None:
         """Each unit's own slopes, if the fit is their mean."""
         return None
+
+    @property
+    def probabilities(self) -> pd.DataFrame | None:
+        """Each unit's chance of each group, if the model has them and its errors allow for them."""
+        return None
+
+    def trajectories(self) -> tuple[effect_errors.Paths, Callable | None]:
+        """The groups' paths at their mean regressors, and any map to the outcome's scale."""
+        return effect_errors.group_paths(self), None
 
     # Analytical errors.
 

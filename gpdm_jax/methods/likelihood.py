@@ -20,6 +20,7 @@ from gpdm_jax.inference.criteria import (
     stacked,
 )
 from gpdm_jax.inference.effects import across_units, own_covariances
+from gpdm_jax.inference.misplacement import misplaced_share
 from gpdm_jax.inference.record import at
 from gpdm_jax.methods import outcomes
 from gpdm_jax.methods.cautions import Caution
@@ -92,20 +93,17 @@ class LikelihoodDescription(Description):
         form = (self.link, self.heterogeneous, self.unit_effects, self.time_effects)
         return self.fit, self.estimate.panel, form
 
-    def member_errors(self, member: str) -> np.ndarray:
-        """Clustered errors of the fit's "marginal" or "alpha"; NaN for a group of one cluster."""
-        variances = run(calls.member_variances, *self._model(), member, self.clusters)
-        C = self.cluster_counts(pooled=member == "alpha" and self.time_effects is True)[:, None]
-        return np.sqrt(variances * C / np.where(C > 1, C - 1, np.nan))
-
     def path_errors(self) -> dict[str, np.ndarray]:
-        if self.unit_effects and not self.time_effects:
+        if (self.unit_effects and not self.time_effects) or self.data.absorbed is not None:
             return {}
         record = across_units(self) if self.time_effects else self
-        return {"alpha": np.where(self.fit.counts > 0, record.member_errors("alpha"), np.nan)}
+        variances = run(calls.path_variances, *self._model(), record.clusters)
+        C = record.cluster_counts(pooled=self.time_effects is True)[:, None]
+        errors = np.sqrt(variances * C / np.where(C > 1, C - 1, np.nan))
+        return {"alpha": np.where(self.fit.counts > 0, errors, np.nan)}
 
     def unit_errors(self) -> np.ndarray | None:
-        if not self.unit_effects:
+        if not self.unit_effects or self.data.absorbed is not None:
             return None
         return run(calls.unit_errors, *self._model(), own_covariances(self))
 
@@ -184,7 +182,12 @@ class LikelihoodMethod(Estimator[S]):
     def trimmed(self, estimate: Estimate[S]) -> Any:
         fit = super().trimmed(estimate)
         infinite = self.absorbs(estimate.settings)[0] & (fit.unit_parameters == 0)
-        return replace(fit, eta=np.where(infinite, np.nan, fit.eta))
+        fit = replace(fit, eta=np.where(infinite, np.nan, fit.eta))
+        if (codes := estimate.data.absorbed) is None:
+            return fit
+        is_finite = np.zeros(fit.levels.shape, bool)
+        is_finite[range(len(is_finite)), codes[estimate.data.mask & (fit.separated == 0)]] = True
+        return replace(fit, levels=np.where(is_finite, fit.levels, np.nan))
 
     def score(self, estimate: Estimate[S]) -> Any:
         record = self.describe(estimate)
@@ -203,11 +206,8 @@ class LikelihoodMethod(Estimator[S]):
         fit, settings = estimate.fit, estimate.settings
         record = LikelihoodDescription.of(estimate, self.additive_terms(settings))
         record = classification.with_likelihood(replace(record, link=settings.family))
-        facts: dict[str, Any] = {"Family": settings.family}
-        if estimate.data.offset is not None:
-            facts["Offset"] = settings.offset or "given"
-        facts |= {"Log likelihood": float(fit.loglik), "Deviance": float(fit.deviance)}
-        if not FAMILIES[settings.family].binary:
+        facts = outcomes.facts(estimate) | {"Deviance": float(fit.deviance)}
+        if settings.family == "poisson" or outcomes.is_fractional(estimate.data, settings.family):
             facts["Dispersion"] = float(classification.dispersion(record))
         if fit.separated.any():
             facts["Separated rows"] = f"{np.count_nonzero(fit.separated):,}"
@@ -218,7 +218,8 @@ class LikelihoodMethod(Estimator[S]):
 
     def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         biased = outcomes.short_panel(estimate) if self.absorbs(estimate.settings)[0] else []
-        return outcomes.separation(estimate) + biased
+        misplaced = float(misplaced_share(self.record(estimate)))
+        return outcomes.separation(estimate) + biased + outcomes.misclassified(estimate, misplaced)
 
 
 @register

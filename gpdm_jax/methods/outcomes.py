@@ -11,12 +11,15 @@ from gpdm_jax.data.inputs import numbers
 from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.estimators.likelihood.separation import Separated
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
+from gpdm_jax.inference.misplacement import DOUBTFUL
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Estimate
 
 # Unit effects bias binary slopes by about 1/T of themselves. That matters below so many periods,
 # and beside the standard error whenever a group has more units than periods.
 SHORT = 30
+# Below so many periods the fit understates how many units are misplaced.
+FEW_PERIODS = 10
 # A slope that moves a binary index by this much for a usual change in its regressor is suspect.
 HUGE = 10.0
 MOST_CELLS = 4
@@ -24,7 +27,7 @@ MOST_CELLS = 4
 
 def range_of(family: str) -> str:
     """The family's outcomes, in words."""
-    return "0 or 1" if FAMILIES[family].binary else "zero or more"
+    return "0 to 1" if FAMILIES[family].binary else "zero or more"
 
 
 def _first_row(data: Dataset, bad: np.ndarray, values: np.ndarray) -> str:
@@ -48,7 +51,7 @@ def with_offset(data: Dataset, offset: Any, family: str) -> Dataset:
     """The data with the user's offset for each cell."""
     if offset is None:
         return data
-    if FAMILIES[family].binary:
+    if family != "poisson":
         raise InputError('offset= is the logarithm of an exposure, so it needs family="poisson".')
     values = np.zeros(data.mask.shape)
     values[data.mask] = numbers(data.by_row(offset, "offset")[data.mask], "offset")
@@ -58,6 +61,35 @@ def with_offset(data: Dataset, offset: Any, family: str) -> Dataset:
             " exposure: take that, and remove the rows without any."
         )
     return replace(data, offset=values)
+
+
+def check_beside_trend(data: Dataset, trend: int | None) -> None:
+    """Refuse regressors that a mixture's polynomial paths already hold."""
+    if trend is None or not data.terms:
+        return
+    time = data.times / max(data.times.max(), 1) - 0.5
+    powers = (time[:, None] ** np.arange(trend + 1))[np.nonzero(data.mask)[1]]
+    x = data.x[data.mask]
+    rest = x - powers @ np.linalg.lstsq(powers, x)[0]
+    if (held := np.sum(rest**2, 0) <= 1e-16 * np.sum(x**2, 0)).any():
+        names = listing(np.array(data.terms)[held])
+        raise InputError(f"The paths of trend={trend} already hold {names}. Drop it.")
+
+
+def is_fractional(data: Dataset, family: str) -> bool:
+    """Whether a binary family has shares for outcomes, so that its likelihood is a quasi one."""
+    return family in ("logit", "probit") and bool(((data.y > 0) & (data.y < 1)).any())
+
+
+def facts(estimate: Estimate) -> dict[str, Any]:
+    """A summary's lines on the family, any offset and the log likelihood."""
+    data, settings = estimate.data, estimate.settings
+    lines: dict[str, Any] = {"Family": settings["family"]}
+    if is_fractional(data, settings["family"]):
+        lines["Family"] = f"fractional {settings['family']}"
+    if data.offset is not None:
+        lines["Offset"] = settings["offset"] or "given"
+    return lines | {"Log likelihood": float(estimate.fit.loglik)}
 
 
 def unchanging(y: np.ndarray, seen: np.ndarray, family: str) -> np.ndarray:
@@ -79,10 +111,17 @@ def without_unchanging(data: Dataset, family: str) -> Dataset:
     note = (
         f"Left out {lost.sum():,} units ({data.mask[lost].sum():,} rows) in which {data.outcome!r}"
         f" {trait}: their own effects fit them perfectly, so they say nothing of slopes or groups."
+        " Marginal effects count them, with an effect of zero."
         f" They are {listing(data.units[lost], 8)}."
     )
     warnings.warn(note, GpdmWarning, stacklevel=2)
-    return data.keeping(~lost).noted(note)
+    kept = replace(data.keeping(~lost).noted(note), unchanging=data.mask[lost].sum(1) * 1.0)
+    if (idle := data.x.any((0, 1)) & ~kept.x.any((0, 1))).any():
+        raise InputError(
+            f"{listing(np.array(data.terms)[idle])} differs from zero only in units in which"
+            f" {data.outcome!r} {trait}. Those say nothing of a slope, so drop it."
+        )
+    return kept
 
 
 def limits(estimate: Estimate) -> np.ndarray:
@@ -126,6 +165,11 @@ def separation(estimate: Estimate) -> list[Caution]:
         f": {alike} in every row of group {_numbers(groups(Separated.GROUP))}, which therefore has"
         " no slopes or intercept of its own.",
     )
+    left_out(
+        Separated.LEVEL,
+        f": {alike} in all rows of their level of {listing(data.absorbed_names)}, whose effect is"
+        " therefore infinite.",
+    )
     units = data.units[(fit.separated == Separated.UNIT).any(1)]
     left_out(Separated.UNIT, f" of {listing(units)}: {alike} in all that remains of each.")
     affected = groups(Separated.REGRESSOR)
@@ -164,5 +208,19 @@ def short_panel(estimate: Estimate) -> list[Caution]:
     text = (
         f"With about {T:.0f} periods for each unit's effect, the slopes have a bias of order 1/T"
         ' that the errors do not cover. Set bias_correction="jackknife".'
+    )
+    return [Caution(Kind.FRAGILE, text)]
+
+
+def misclassified(estimate: Estimate, misplaced: float) -> list[Caution]:
+    """A note on the bias from placing each unit in one group by a few outcomes."""
+    data = estimate.data
+    T = data.nobs / len(data.units)
+    is_short = T < FEW_PERIODS or (T < SHORT and misplaced >= DOUBTFUL)
+    if estimate.known or estimate.G == 1 or not data.terms or not is_short:
+        return []
+    text = (
+        f"With about {T:.0f} outcomes for each unit, the groups also sort the units by their luck,"
+        " which biases the slopes. Use GroupedMixture, which does not place each unit in one group."
     )
     return [Caution(Kind.FRAGILE, text)]

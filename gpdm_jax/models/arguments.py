@@ -107,6 +107,18 @@ class BaiArguments(Searching, total=False):
     bias_lags: int
 
 
+class MixtureArguments(Grouping, total=False):
+    """See `GroupedMixture`."""
+
+    G: Count
+    family: str
+    trend: int | None
+    membership: Any
+    offset: Any
+    heterogeneous_beta: Slopes
+    serial_correlation: bool
+
+
 class MeanGroupArguments(Computing, total=False):
     """See `MeanGroup`."""
 

@@ -274,6 +274,56 @@ class GroupedQuantile(Model, arguments=takes.QuantileArguments):
         ) -> Results: ...
 
 
+class GroupedMixture(Model, arguments=takes.MixtureArguments):
+    """A finite mixture, for panels too short to place each unit in one group, and for trajectories.
+
+    Args:
+        dependent: The outcome, as in `Model`.
+        exog: The regressors, if any.
+        G: The number of groups, or a range to choose from by BIC.
+        family: "normal", "logit", "probit" or "poisson".
+        trend: The degree of each group's polynomial in time: 0 for an intercept alone. By default
+            each group has a free path.
+        membership: Covariates of a unit's chance of each group, with one value a unit: names of
+            columns, in a list or as "age + sex"; a table by unit label; or an (N, Q) array.
+        offset: For Poisson, the logarithm of the exposure: a column's name, or an (N, T) array.
+        heterogeneous_beta: True for slopes for each group (the default), False for common slopes,
+            or a list of the terms whose slopes differ by group.
+        serial_correlation: False for normal disturbances that are independent over time. Groups
+            then also stand in for their persistence.
+        **settings: The other arguments of `Model`, and any of `Options`.
+    """
+
+    default_method = "grouped_mixture"
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any = None,
+        G: Count = None,
+        *,
+        family: str = "normal",
+        trend: int | None = None,
+        membership: Any = None,
+        offset: Any = None,
+        heterogeneous_beta: Slopes = None,
+        serial_correlation: bool = True,
+        **settings: Any,
+    ) -> None:
+        super().__init__(
+            dependent,
+            exog,
+            G=G,
+            family=family,
+            trend=trend,
+            membership=membership,
+            offset=offset,
+            heterogeneous_beta=heterogeneous_beta,
+            serial_correlation=serial_correlation,
+            **settings,
+        )
+
+
 class UnitSlopes(Model, arguments=takes.Computing):
     """Each unit's own regression, with its own intercept: the baseline that grouping improves on.
 

@@ -153,7 +153,8 @@ class Model:
         own = {name: given.get(name, default) for name, default in method.defaults.items()}
         options = options_of({name: value for name, value in given.items() if name not in own})
         if "G" in own and own["G"] is None and own.get("groups") is None:
-            raise InputError("Give G, the number of groups or a range of them, or known groups=.")
+            known = ", or known groups=" if "groups" in own else ""
+            raise InputError(f"Give G, the number of groups or a range of them{known}.")
 
         settings = method.typed(own)
         largest = candidates_of(method, settings).largest

@@ -75,6 +75,7 @@ def prepared(
     method: Estimator, whole: Dataset, settings: Any, weights: Any, treated: Any
 ) -> Dataset:
     """The data that the method fits, with any weights, and without the cells of any treatment."""
+    whole = _with_values(whole, {"weights": weights, "offset": settings.get("offset")})
     whole = without_references(whole, *method.absorbs(settings))
     data, assignment = whole, None
     if treated is not None:
@@ -83,6 +84,8 @@ def prepared(
         data = treatment.untreated(whole, assignment)
     data = method.prepare(data, settings)
     check_outcome(data)
+    if weights is not None and data.unchanging is not None:
+        return _with_unchanging(weighted(method, data, weights), weighted(method, whole, weights))
     if assignment is None:
         return data if weights is None else weighted(method, data, weights)
     if weights is not None:
@@ -90,6 +93,33 @@ def prepared(
         data = weighted(method, data, _on_fitted(whole, data))
         data = replace(data, weights_name=whole.weights_name)
     return treatment.with_treated(data, whole, assignment)
+
+
+def _with_values(data: Dataset, columns: dict[str, Any]) -> Dataset:
+    """Drop and report the rows that lack a weight or an offset, like any incomplete row."""
+    for option, value in columns.items():
+        column = None if value is None else data.column(value)
+        if column is None or not (lost := column.isna().to_numpy()).any():
+            continue
+        if lost.all():
+            raise InputError(f"{option} is missing in every row.")
+        rows, kept = data.used_rows(), data.mask.copy()
+        kept[rows.unit[lost], rows.period[lost]] = False
+        note = f"Left out {lost.sum():,} rows that have no value for {option}=."
+        warnings.warn(note, GpdmWarning, stacklevel=6)
+        data = data.only(kept).noted(note)
+    return data
+
+
+def _with_unchanging(data: Dataset, whole: Dataset) -> Dataset:
+    """The data with the weight of the units that never change, on the scale of its own."""
+
+    def masses(part: Dataset) -> np.ndarray:
+        rows = part.mask if part.row_weights is None else part.row_weights
+        return rows.sum(1) * (1 if part.weights is None else part.weights)
+
+    every, is_kept = masses(whole), whole.units.isin(data.units)
+    return replace(data, unchanging=every[~is_kept] * masses(data).sum() / every[is_kept].sum())
 
 
 def _on_fitted(whole: Dataset, data: Dataset) -> np.ndarray:

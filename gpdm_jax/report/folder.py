@@ -26,7 +26,7 @@ CAPTIONS = {
     "paths": (
         "The groups' paths",
         "Each group's fitted outcome with its regressors held at its own means. The 95% bands take"
-        " the groups as known.",
+        " the groups as known, unless the model is a mixture.",
     ),
     "slopes": ("Slopes", "With the standard errors of the table."),
     "by_G": (
@@ -43,9 +43,11 @@ CAPTIONS = {
     "lambda_path": ("Unit slopes as the penalty grows", "The dashed line marks the choice."),
     "membership": (
         "How certain each unit's group is",
-        "The share of bootstrap replications that put the unit in each group.",
+        "A mixture's probabilities; or the share of bootstrap replications that put the unit in"
+        " each group.",
     ),
 }
+SHOWN = {"long_run": "Long-run effects", "marginal_effects": "Average marginal effects"}
 MEMBERS_LISTED = 300
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 52rem; margin: 2rem auto;
@@ -91,8 +93,9 @@ def write_report(
     body += ["<h2>Estimates</h2>", journals["table"].as_html()]
     if "sensitivity" in journals:
         body += ["<h2>Other estimators</h2>", journals["sensitivity"].as_html()]
-    if (long_run := tables.get("long_run")) is not None:
-        body += ["<h2>Long-run effects</h2>", _shown(long_run)]
+    for name, heading in SHOWN.items():
+        if (table := tables.get(name)) is not None:
+            body += [f"<h2>{heading}</h2>", _shown(table)]
     body += ["<h2>Tests</h2>"] * bool(tests) + [f"<p>{html.escape(test)}</p>" for test in tests]
     for name, draw in figures.items():
         try:

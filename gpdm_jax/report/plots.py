@@ -294,7 +294,7 @@ def selection(
 
 
 def membership(
-    shares: pd.DataFrame, groups: pd.Series, most: int, ax: Any, names: Sequence[str]
+    shares: pd.DataFrame, groups: pd.Series, most: int, ax: Any, names: Sequence[str], label: str
 ) -> Any:
     """Stacked bars of each unit's shares, for the units least often in their own group."""
     own = shares.to_numpy()[np.arange(len(shares)), groups]
@@ -307,9 +307,9 @@ def membership(
         left = left + column.to_numpy()
     labels = [plot_text(unit) for unit in groups.index[shown]]
     ax.set_yticks(range(len(shown)), labels, fontsize="x-small")
-    for label, group in zip(ax.get_yticklabels(), groups.iloc[shown], strict=True):
-        label.set_color(style.colour(group))
-    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel="Share of bootstrap replications")
+    for tick, group in zip(ax.get_yticklabels(), groups.iloc[shown], strict=True):
+        tick.set_color(style.colour(group))
+    ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5), xlabel=label)
     part = (
         f"The {len(shown)} least certain of {len(shares):,} units"
         if len(shown) < len(own)

@@ -92,7 +92,7 @@ def for_table(record: Description, cautions: list[Caution], of_means: bool) -> l
 def is_doubtful(record: Description, misplaced: float) -> bool:
     """Whether there are estimates whose intervals fall short if they take the groups as known."""
     has_estimates = bool(record.fit.beta.size) or record.data.treated is not None
-    return has_estimates and misplaced >= DOUBTFUL
+    return has_estimates and record.probabilities is None and misplaced >= DOUBTFUL
 
 
 def _outlying(record: Description) -> np.ndarray:
@@ -196,6 +196,8 @@ def _fragile(record: Description) -> list[Caution]:
     data, fit = record.data, record.fit
     N, T, _ = data.shape
     if not record.constant_slopes or fit.regressors.shape[:2] != (N, T) or T < 2:
+        return []
+    if not fit.regressors.size:
         return []
     first = data.x[np.arange(N), data.mask.argmax(1)]
     changes = ((data.x != first[:, None]) & data.mask[..., None]).any(1)

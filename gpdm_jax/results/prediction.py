@@ -11,6 +11,7 @@ from gpdm_jax.data.frames import as_pandas, column_named, find_name
 from gpdm_jax.data.grid import grid_of
 from gpdm_jax.data.inputs import numbers
 from gpdm_jax.data.new_rows import NewRows, new_arrays, new_table
+from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 from gpdm_jax.inference import identification
 from gpdm_jax.inference.instruments import fitted_regressors
@@ -59,10 +60,11 @@ def predict(record: Description, new: Any) -> pd.Series | pd.DataFrame:
         offset = _offset(record, new)
     else:
         offset = np.where(data.mask[unit, t], data.offset[unit, t], np.nan)
-    values = record.predict(x, unit, t, offset)
-    table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
     left_out, absorbed = unit < 0, record.absorbed_at(cells)
-    if cells.absorbed is not None:
+    is_linear = record.link not in FAMILIES
+    values = record.predict(x, unit, t, offset if is_linear else offset + absorbed)
+    table = pd.DataFrame(values if isinstance(values, dict) else {"predicted": values}, index)
+    if cells.absorbed is not None and is_linear:
         table["predicted"] += absorbed
     new_level = np.broadcast_to(np.isnan(absorbed), len(x)) & ~left_out
     incomplete = ~(np.isfinite(x).all(1) & np.isfinite(offset)) & ~left_out
@@ -75,7 +77,7 @@ def predict(record: Description, new: Any) -> pd.Series | pd.DataFrame:
             f" {listing(rows.period[unseen].unique())}. Predict within the fitted periods."
         )
     unlinked, open_slope = np.zeros((2, len(x)), bool)
-    if new is not None:
+    if new is not None and record.probabilities is None:
         unlinked = identification.unlinked(record, unit, t) & ~missing
         open_slope = identification.needs_open_slope(record, x, unit, t)
         open_slope &= ~missing & ~unlinked
@@ -148,7 +150,11 @@ def assign(
     grid = grid_of(rows.unit.to_series(), rows.period.to_series())
     units, periods, times, unit, period = grid
     weights, offset = _row_weights(record, rows, new), _offset(record, new)
-    y = rows.y - costing.absorbed_at(rows)
+    y, absorbed = rows.y, costing.absorbed_at(rows)
+    if record.link in FAMILIES:
+        offset = offset + absorbed
+    else:
+        y = y - absorbed
     complete = np.isfinite(y + weights + offset + rows.x.sum(1)) & grid.placed
     if z is not None and two_stages:
         complete &= np.isfinite(z).all(1)
@@ -160,6 +166,9 @@ def assign(
 
     t, seen = _positions(data.periods, periods), on_grid(True, False)
     placed = NewUnits(on_grid(y, np.nan), on_grid(rows.x), t, on_grid(weights), on_grid(offset))
+    if _is_table(new):
+        first = np.flatnonzero(grid.placed)[np.unique(unit[grid.placed], return_index=True)[1]]
+        placed = placed._replace(first_rows=as_pandas(new).iloc[first])
     if two_stages:
         codes = None if rows.absorbed is None else on_grid(rows.absorbed, 0)
         cells = Absorbed(codes, None if rows.series is None else on_grid(rows.series))

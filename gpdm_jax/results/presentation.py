@@ -116,13 +116,18 @@ def report(
         groupings = [getattr(result, name) for name in record.fit.labelled]
         by_unit = pd.concat(groupings, axis=1).astype("Int64")
         by_unit.loc[record.unclassified] = pd.NA
+        if record.probabilities is not None:
+            by_unit = by_unit.join(record.probabilities.add_prefix("probability_"))
+            tables["adequacy"] = result.adequacy().reset_index()
+            tables["membership_effects"] = result.membership_effects()
         if record.boot:
             by_unit = by_unit.join(result.membership.add_prefix("share_"))
         tables["groups"] = by_unit.reset_index(allow_duplicates=True)
     if small and result.selection is not None:
         tables["by_G"] = _offered(result.by_G)
     tables |= {"paths": _offered(result.group_paths), "long_run": _offered(result.long_run)}
-    for name in ("groups", "coefficients", "paths", "long_run"):
+    tables["marginal_effects"] = _offered(partial(result.marginal_effects, by="variable"))
+    for name in ("groups", "coefficients", "paths", "long_run", "marginal_effects"):
         if publishing.given_names(record) and tables.get(name) is not None:
             numbers = tables[name].loc[:, ["group"]].iloc[:, -1]
             tables[name]["group_name"] = numbers.map(dict(enumerate(record.group_names)))

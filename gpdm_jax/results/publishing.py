@@ -109,7 +109,7 @@ def fit_measures(record: Description) -> dict[str, float]:
     found = {}
     with contextlib.suppress(InputError):
         found["R²"] = rsquared(record, within=False)
-        if record.data.terms:
+        if record.data.terms and record.probabilities is None:
             found["Within R²"] = rsquared(record, within=True)
     if record.size.loglik is not None:
         found["Log-likelihood"] = float(record.size.loglik)
@@ -129,6 +129,8 @@ def _error_words(record: Description, labels: Labels) -> str:
     words = words.format(by, len(boot.good) if boot else 0)
     if not record.grouped or record.G == 1 or record.estimate.known:
         return words
+    if record.probabilities is not None and not boot:
+        return f"{words}, and allow for the uncertain groups"
     if boot:
         return f"{words} and estimate the groups anew"
     if record.cov_type == "fixed_t":
@@ -175,6 +177,8 @@ def _block(column: Column, start: int, stars: bool) -> _Block:
             "The first row is the average effect on the treated: their outcome less its prediction"
             " from the model and from their own past. The model is fitted to untreated rows alone."
         )
+    if "Separated rows" in record.facts:
+        remarks.append("Separated rows are predicted perfectly, and so do not inform the slopes.")
     if record.is_weighted:
         remarks.append("Observations are weighted.")
     if data.instrument_terms:
@@ -225,6 +229,14 @@ def _foot(fits: Sequence[Description], blocks: Sequence[_Block], labels: Labels)
         for name, each, total in zip(("Units", "Observations"), counts, totals, strict=True):
             own = [block.cell(f"{int(each[g]):,}", g) for g in block.groups]
             rows[name] += own or [block.cell(f"{total:,}")]
+        if record.probabilities is not None and block.groups:
+            shares = [block.cell(f"{record.fit.shares[g]:.3f}", g) for g in block.groups]
+            rows.setdefault("Share", []).extend(shares)
+        for name in ("Separated rows", "Family", "Offset"):
+            if name in record.facts:
+                text = str(record.facts[name])
+                text = text.capitalize() if name == "Family" else readable(text, labels)
+                rows.setdefault(name, []).append(block.cell(text))
         if (treated := record.data.treated) is not None:
             rows.setdefault("Treated observations", []).append(block.cell(f"{len(treated.y):,}"))
     if any(r.grouped and len(b.groups) < r.G > 1 for r, b in zip(fits, blocks, strict=True)):

@@ -73,9 +73,17 @@ class _InTurn(NamedTuple):
 
 
 def builder(
-    method: Estimator, estimate: Estimate, padding: Padding, scheme: Scheme, machine: Machine
+    method: Estimator,
+    estimate: Estimate,
+    padding: Padding,
+    scheme: Scheme,
+    machine: Machine,
+    whole: bool,
 ) -> Callable[[np.ndarray], Any]:
-    """What compiles the replications for an array of their numbers, as `batches.plan` expects."""
+    """What compiles the replications for an array of their numbers, as `batches.plan` expects.
+
+    With ``whole`` they keep their whole fits.
+    """
     arguments = _arguments(method, estimate, scheme.patience, machine)
     units = np.arange(len(estimate.fit.groups), dtype=np.int32)
     # The units that fill up join the first one's cluster, and so add nothing to draw.
@@ -88,10 +96,11 @@ def builder(
     }
     fit = padding.fit(estimate.fit)
     if machine.platform == "cpu" and machine.devices is None:
-        return lambda _: _in_turn(method, padding._replace(uniform=True), arguments, sampling, fit)
+        return lambda _: _in_turn(
+            method, padding._replace(uniform=True), arguments, sampling, fit, whole
+        )
     static, traced = split(padding.arguments(arguments))
-    fixed = sampling | {"fit": fit, "devices": machine.devices}
-    fixed["whole"] = estimate.data.treated is not None
+    fixed = sampling | {"fit": fit, "devices": machine.devices, "whole": whole}
     return lambda indices: compiled(
         _batch, method.estimator, static, traced, indices=indices, **fixed
     )
@@ -110,12 +119,17 @@ def _arguments(
 
 
 def _in_turn(
-    method: Estimator, padding: Padding, arguments: Mapping[str, Any], sampling: dict, fit: Any
+    method: Estimator,
+    padding: Padding,
+    arguments: Mapping[str, Any],
+    sampling: dict,
+    fit: Any,
+    whole: bool,
 ) -> _InTurn:
     draw = compiled(resampled, index=np.int32(0), **sampling).uploaded()
     refit = program_of(method, padding, arguments, 0).uploaded()
     weights = refit.traced["0"].unit_weights
-    types, whole = refit.result_types(), padding.data.treated is not None
+    types = refit.result_types()
     match = compiled(replication_of, refit=types, fit=fit, weights=weights, whole=whole)
     match = match._replace(traced={"fit": fit}).uploaded()
     return _InTurn(draw, refit, match, refit.traced["0"])

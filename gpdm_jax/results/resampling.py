@@ -1,10 +1,10 @@
 """The bootstrap as the classes run it."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate
 from gpdm_jax.methods.method import Estimator
 from gpdm_jax.methods.padding import Padding
-from gpdm_jax.results import replications
+from gpdm_jax.results import marginal, replications
 from gpdm_jax.results.diagnosis import slope_name
 from gpdm_jax.results.tables import unit_masses
 from gpdm_jax.runtime import batches
@@ -95,35 +95,57 @@ def resample(
         settings = method.typed({**settings, "G": room})
     padding = method.padding(estimate.data, settings, estimate.options)
     scheme = replications.Scheme(seed, clusters, n_boot if balanced else None, patience)
-    build = replications.builder(method, estimate, padding, scheme, machine)
+    member, statistic = _statistic(method, estimate)
+    build = replications.builder(method, estimate, padding, scheme, machine, statistic is not None)
     tally = _Tally(unit_masses(estimate), estimate.G, fit.labelled["groups"])
     try:
         with resident(padding.panel), progress_bar(n_boot, "Bootstrap", progress) as bar:
             plan = batches.plan(build, n_boot, machine, memory, chunk_size, work > LONG)
             with contextlib.closing(batches.in_batches(plan, n_boot)) as chunks:
                 for runs, count in chunks:
-                    tally.add(runs, count, _treated_totals(method, estimate, padding, runs, count))
+                    tally.add(
+                        runs,
+                        count,
+                        _of_whole_fits(method, estimate, padding, runs, count, statistic),
+                    )
                     bar.update(count)
     except KeyboardInterrupt:
         if tally.state.done < 2:
             raise
-    return tally.result(clusters, balanced, n_boot)
+    boot = tally.result(clusters, balanced, n_boot)
+    found: dict[str, Any] = {member: tally.statistics} if statistic else {}
+    return boot._replace(**found)
 
 
-def _treated_totals(
-    method: Estimator, estimate: Estimate, padding: Padding, runs: Replications, count: int
+def _statistic(method: Estimator, estimate: Estimate) -> tuple[str, Callable | None]:
+    """The member of `Resampled` that needs each replication's whole fit, if any; and what gives it
+    from that fit and its unit weights."""
+    if estimate.data.treated is None:
+        return "marginal", marginal.of_replications(method.record(estimate))
+
+    def totals(fit: Any, counts: np.ndarray) -> np.ndarray:
+        return treatment.totals(method.describe(replace(estimate, fit=fit)), counts, estimate.G)
+
+    return "treated", totals
+
+
+def _of_whole_fits(
+    method: Estimator,
+    estimate: Estimate,
+    padding: Padding,
+    runs: Replications,
+    count: int,
+    statistic: Callable | None,
 ) -> list[np.ndarray]:
-    """The `treatment.totals` of the good replications among the first ``count``."""
-    if runs.whole is None:
+    """The statistic of the good replications among the first ``count``."""
+    if statistic is None:
         return []
-    whole, totals = jax.tree.map(np.asarray, (runs.whole, runs.weights)), []
+    whole, values = jax.tree.map(np.asarray, (runs.whole, runs.weights)), []
     for b in np.flatnonzero(np.asarray(runs.status)[:count] == 0):
         fit, counts = jax.tree.map(itemgetter(b), whole)
-        refit = replace(estimate, fit=padding.cut(fit))
-        record = method.describe(replace(refit, fit=method.trimmed(refit)))
-        counts = counts[: len(estimate.data.units)].astype(float)
-        totals.append(treatment.totals(record, counts, estimate.G))
-    return totals
+        fit = method.trimmed(replace(estimate, fit=padding.cut(fit)))
+        values.append(statistic(fit, counts[: len(estimate.data.units)].astype(float)))
+    return values
 
 
 class _State(NamedTuple):
@@ -140,11 +162,11 @@ class _Tally:
         self.masses = masses
         self.by_group = by_group
         self.draws: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self.treated: list[list[np.ndarray]] = []
+        self.whole: list[list[np.ndarray]] = []
         self.centres: dict[str, np.ndarray] = {}
         self.state = _State(0, 0, np.zeros((len(masses), G)), {})
 
-    def add(self, runs: Replications, count: int, treated: list[np.ndarray]) -> None:
+    def add(self, runs: Replications, count: int, whole: list[np.ndarray]) -> None:
         status, state, (N, G) = np.array(runs.status[:count]), self.state, self.state.hits.shape
         # The program may have room for more units and groups.
         draws = {
@@ -154,7 +176,7 @@ class _Tally:
         inside = np.asarray(runs.groups[:count, :N])[..., None] == np.arange(G)
         sizes = np.einsum("bn,bng->bg", np.asarray(runs.weights)[:count, :N] * self.masses, inside)
         self.draws.append((draws.pop("beta"), status, sizes))
-        self.treated.append(treated)
+        self.whole.append(whole)
         hits = state.hits + inside[status == 0].sum(0)
         moments = {}
         for name, values in draws.items():
@@ -175,6 +197,9 @@ class _Tally:
         draws.flags.writeable = False
         membership = self.state.hits / good
         boot = Resampled(draws, status, membership, errors, clusters, balanced, requested)
-        boot = boot._replace(sizes=sizes)
-        treated = [totals for chunk in self.treated[: self.state.chunks] for totals in chunk]
-        return boot._replace(treated=np.stack(treated)) if treated else boot
+        return boot._replace(sizes=sizes)
+
+    @property
+    def statistics(self) -> np.ndarray:
+        """What the good replications' whole fits gave."""
+        return np.stack([values for chunk in self.whole[: self.state.chunks] for values in chunk])

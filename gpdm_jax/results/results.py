@@ -26,6 +26,7 @@ from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
 from gpdm_jax.methods.labels import unit_codes
 from gpdm_jax.methods.method import Estimator
+from gpdm_jax.methods.mixture import MixtureDescription
 from gpdm_jax.methods.options import flag, real, seed_of, share
 from gpdm_jax.report import marking
 from gpdm_jax.report.journal import Table
@@ -37,6 +38,7 @@ from gpdm_jax.results import (
     explain,
     expressions,
     figures,
+    marginal,
     notes,
     one_group,
     prediction,
@@ -301,7 +303,37 @@ class Results:
     @cached_property
     def misplaced(self) -> float:
         """The expected share of units in the wrong group; zero if the groups were given."""
+        if (chances := self._record.probabilities) is not None:
+            return float(1 - np.average(chances.max(axis=1), weights=self._record.unit_weights))
         return float(misplaced_share(self._grouping))
+
+    @property
+    def _mixture(self) -> MixtureDescription:
+        if not isinstance(self._record, MixtureDescription):
+            raise InputError(f"{self.model} places each unit in one group. Use GroupedMixture.")
+        return self._record
+
+    @property
+    def probabilities(self) -> pd.DataFrame | None:
+        """For a mixture, each unit's chance of each group given its data; else None."""
+        return self._record.probabilities
+
+    def adequacy(self) -> pd.DataFrame:
+        """How well a mixture tells its groups apart (Nagin 2005), one row a group.
+
+        ``share`` is the group's estimated share, and ``units`` counts those likeliest to be in
+        it. Their ``mean_probability`` should be over 0.7, and its ``odds`` against those of the
+        share over 5. ``entropy`` is of the whole fit: 1 if every unit is certain, and 0 if none is.
+        """
+        return self._mixture.adequacy()
+
+    def membership_effects(self, base: int = 0, level: float = 0.95) -> pd.DataFrame:
+        """A mixture's log odds of each group against the ``base``, in the columns of `tidy`."""
+        if whole("base", base, 0) >= self.G:
+            raise InputError(f"The groups are 0 to {self.G - 1}, so there is no base={base}.")
+        labels, estimates = self._mixture.membership_logit(base)
+        columns = tables.inference_columns(*estimates, level)
+        return pd.DataFrame(labels | {name: column.ravel() for name, column in columns.items()})
 
     @property
     def _doubtful(self) -> bool:
@@ -448,13 +480,23 @@ class Results:
         """Each group's fitted outcome in each period, with its regressors held at their means.
 
         The limits take the groups as known. With unit effects they are for the path's movements
-        around its own level.
+        around its own level. A mixture's are its trajectories, and allow for the uncertain groups.
         """
-        return tables.paths(self._record, effects.group_paths(self._record), level)
+        paths, mean = self._record.trajectories()
+        return tables.paths(self._record, paths, level, mean)
 
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """For a ``family``: each group's mean effect of each regressor on the expected outcome."""
-        return tables.marginal_effects(self._record, level)
+    def marginal_effects(self, level: float = 0.95, by: str = "term") -> pd.DataFrame:
+        """For a ``family``: each group's mean effect of each regressor on the expected outcome.
+
+        A dummy changes from 0 to 1, and a category from its base level. A mixture also has rows
+        without a group, for all units.
+
+        Args:
+            level: The confidence level.
+            by: "term" to move each regressor alone; "variable" to move each of the formula's
+                variables, and with it all its terms, such as ``age`` and ``I(age**2)``.
+        """
+        return marginal.table(self._record, level, by)
 
     def long_run(self, level: float = 0.95, interval: str = "normal") -> pd.DataFrame:
         """Each regressor's long-run effect β/(1 − ρ), in the columns of `tidy`.
@@ -814,7 +856,8 @@ class Results:
         treated = record.data.treated
         name = None if treated is None else treated.name
         common = Summary.common if record.unit_slopes is None else "Mean of the units' slopes"
-        return Summary(record.title, *parts, name, record.exhibits(), common)
+        exhibits = record.exhibits() | marginal.exhibit(record, confidence_level)
+        return Summary(record.title, *parts, name, exhibits, common)
 
     def table(
         self,
@@ -907,7 +950,12 @@ class Results:
         """A treatment's event study; or the slopes if there are any; or else the groups' paths."""
         if self._estimate.data.treated is not None:
             return self.plot_event_study(ax, level)
-        return self.plot_slopes(ax, level) if len(self.tidy()) else self.plot_paths(ax, level)
+        has_trend = self._estimate.settings.get("trend")
+        return (
+            self.plot_slopes(ax, level)
+            if len(self.tidy()) and not has_trend
+            else self.plot_paths(ax, level)
+        )
 
     def plot_event_study(
         self,
@@ -953,7 +1001,7 @@ class Results:
         """
         record = self._record
         label = readable(record.data.outcome, labels)
-        if record.link != "identity":
+        if record.link != "identity" and record.probabilities is None:
             label = f"{label}: time effect on the index"
             return figures.over_time(record, self.time_effects(level), label, ax, labels)
         label = f"{label}, at mean regressors" if self.K else label
@@ -999,12 +1047,18 @@ class Results:
         return self._record.plot_lambda_path(self._selection, ax)
 
     def plot_membership(self, ax: Any = None, most: int = 40) -> Any:
-        """How often the bootstrap put each unit in each group, for the ``most`` least certain."""
-        if self.membership is None or not self._method.grouped:
+        """How often the bootstrap put each unit in each group, for the ``most`` least certain.
+
+        A mixture shows its `probabilities`.
+        """
+        shares, label = self.membership, "Share of bootstrap replications"
+        if self.probabilities is not None:
+            shares, label = self.probabilities, "Probability"
+        if shares is None or not self._method.grouped:
             raise InputError("Membership needs groups and a bootstrap. Call bootstrap() first.")
-        shares = self.membership[~self._estimate.unclassified]
-        legend = figures.legend(self._record)
-        return figures.plots().membership(shares, self._placed(), whole("most", most), ax, legend)
+        shares, legend = shares[~self._estimate.unclassified], figures.legend(self._record)
+        most = whole("most", most)
+        return figures.plots().membership(shares, self._placed(), most, ax, legend, label)
 
     # The names of groupedpaneldatamodels 0.1.2.
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference import variation
 from gpdm_jax.inference.record import Errors
@@ -80,8 +81,10 @@ def by_G(rivals: list[Rival], level: float) -> pd.DataFrame:
 
 def two_way_fit(record: Description) -> tuple[Estimator, Estimate, Errors]:
     """Common slopes with unit and time effects, on the same rows, weights and clusters."""
-    record.check_linear("A comparison with two-way fixed effects")
-    data, method = record.data, METHODS["bonhomme_manresa"]
+    has_family = record.link in FAMILIES
+    if not has_family:
+        record.check_linear("A comparison with two-way fixed effects")
+    data, method = record.data, METHODS["grouped_likelihood" if has_family else "bonhomme_manresa"]
     regressors, instruments = variation.two_way(record)[:2]
     if not regressors.any() and data.treated is None:
         raise InputError("Unit and time effects leave no regressor to estimate.")
@@ -98,6 +101,8 @@ def two_way_fit(record: Description) -> tuple[Estimator, Estimate, Errors]:
         data = replace(data, instruments=z, instrument_terms=names)
     settings = {"G": 1, "groups": np.zeros(len(data.units), np.int32), "entity_effects": True}
     settings |= {"heterogeneous_beta": False, "time_effects": True}
+    if has_family:
+        settings |= {name: record.estimate.settings[name] for name in ("family", "offset")}
     options = Options(random_state=record.estimate.options.random_state)
     errors = record.errors
     if errors.cov_type == "fixed_t" or not record.grouped:

@@ -17,7 +17,6 @@ from gpdm_jax.inference.hypotheses import function_of
 from gpdm_jax.inference.variation import outcome_lags
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate, Layout
-from gpdm_jax.methods.likelihood import LikelihoodDescription
 from gpdm_jax.methods.options import share
 from gpdm_jax.runtime.compiled import run
 
@@ -52,7 +51,7 @@ def _with_interval(columns: dict, draws: np.ndarray | None, interval: str, level
     return columns | {"conf_low": low, "conf_high": high}
 
 
-def _group_column(groups: Any) -> Any:
+def group_column(groups: Any) -> Any:
     """Groups' numbers, which are missing where −1 marks a common slope."""
     numbers = np.asarray(groups, np.int64)
     return pd.arrays.IntegerArray(numbers, numbers < 0)
@@ -80,7 +79,7 @@ def slopes(record: Description, level: float = 0.95, interval: str = "normal") -
     layout = record.layout
     errors, dof, draws = row_errors(record, layout)
     columns = inference_columns(layout.of(record.estimated_slopes.ravel()), errors, dof, level)
-    labels = {**layout.labels, "group": _group_column(layout.labels["group"])}
+    labels = {**layout.labels, "group": group_column(layout.labels["group"])}
     return pd.DataFrame(labels | _with_interval(columns, draws, interval, level))
 
 
@@ -122,7 +121,7 @@ def mean_slopes(record: Description, level: float = 0.95) -> pd.DataFrame:
         drawn = shares_of(boot.sizes[boot.status == 0], draws)
         errors = standard_errors(np.sum(drawn * np.nan_to_num(draws), 1), boot.scale)
     columns = inference_columns(mean, errors, record.cluster_counts(pooled=True)[0] - 1, level)
-    labels = {"group": _group_column(np.full(len(mean), -1)), "term": list(record.data.terms)}
+    labels = {"group": group_column(np.full(len(mean), -1)), "term": list(record.data.terms)}
     return pd.DataFrame(labels | columns)
 
 
@@ -180,36 +179,21 @@ def long_run(record: Description, level: float, interval: str) -> pd.DataFrame:
             GpdmWarning,
             stacklevel=3,
         )
-    return pd.DataFrame({"group": _group_column(groups), "term": names}).join(table)
+    return pd.DataFrame({"group": group_column(groups), "term": names}).join(table)
 
 
-def marginal_effects(record: Description, level: float) -> pd.DataFrame:
-    """One row for each group and regressor, in the columns of ``tidy()`` with a ``kind``."""
-    data, fit = record.data, record.fit
-    if not isinstance(record, LikelihoodDescription):
-        raise InputError(
-            f"{record.name} is linear, so its slopes are its marginal effects. Use tidy()."
-        )
-    if not data.terms:
-        raise InputError("The model has no regressors, so it has no marginal effects.")
-    boot = record.boot
-    errors = record.member_errors("marginal") if boot is None else boot.effect_errors["marginal"]
-    dof = record.cluster_counts()[:, None] - 1
-    errors = np.where(fit.identified & (dof > 0), errors, np.nan)
-    columns = inference_columns(np.where(fit.identified, fit.marginal, np.nan), errors, dof, level)
-    kinds = np.where(np.isin(data.x, (0, 1)).all((0, 1)), "difference", "derivative")
-    labels = {
-        "group": np.repeat(range(record.G), len(kinds)),
-        "term": np.tile(data.terms, record.G),
-        "kind": np.tile(kinds, record.G),
-    }
-    return pd.DataFrame(labels | {name: column.ravel() for name, column in columns.items()})
-
-
-def paths(record: Description, estimates: effects.Paths, level: float) -> pd.DataFrame:
-    """(G, T) values with their errors, one row a group and period."""
+def paths(
+    record: Description, estimates: effects.Paths, level: float, mean: Callable | None = None
+) -> pd.DataFrame:
+    """(G, T) values with their errors, one row a group and period. An index and its limits may be
+    taken to the outcome's scale by its ``mean``."""
     G, T = estimates.values.shape
     columns = inference_columns(*estimates, level)
+    if mean is not None:
+        values, errors, dof = estimates
+        limits = {name: mean(columns[name]) for name in ("conf_low", "conf_high")}
+        slope = (mean(values + 1e-6) - mean(values - 1e-6)) / 2e-6
+        columns = inference_columns(mean(values), slope * errors, dof, level) | limits
     labels = {"group": np.repeat(range(G), T), "time": record.data.periods[np.tile(range(T), G)]}
     return pd.DataFrame(labels | {name: column.ravel() for name, column in columns.items()})
 
@@ -243,4 +227,4 @@ def first_stage(record: Description) -> pd.DataFrame:
     rows = instruments.first_stage(record, *instrument_columns(record))
     table = pd.DataFrame(rows, columns=["group", "term", "F", "df", "p_value"])
     terms = [record.data.terms[k] for k in table["term"]]
-    return table.assign(group=_group_column(table["group"]), term=terms)
+    return table.assign(group=group_column(table["group"]), term=terms)

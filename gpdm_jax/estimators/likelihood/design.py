@@ -1,6 +1,6 @@
 """The model and its data in the form that the solver computes with: units on the last axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,11 +34,13 @@ class Form(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """Slopes on the columns of `Rows.x` (C, G), time effects (T or 1, G) and unit effects (N,)."""
+    """Slopes on the columns of `Rows.x` (C, G), time effects (T or 1, G), unit effects (N,), and
+    any absorbed effects by their codes (F, NT)."""
 
     beta: Array
     alpha: Array
     eta: Array
+    levels: Array | None = None
 
     def moved(self, step: "Coefficients", length: Array | float = 1.0) -> "Coefficients":
         """The coefficients after a step."""
@@ -57,6 +59,8 @@ class Rows(NamedTuple):
         weights: The units' weights, shape (N,).
         centre: The regressors' means, each unit's own under unit effects, shape (K, N).
         level: Likewise the index that gives the outcome's mean, shape (N,).
+        absorbed: The codes of further effects, shape (F, T, N); or None.
+        series: What those multiply, in the same shape; None for ones.
     """
 
     y: Array
@@ -67,17 +71,35 @@ class Rows(NamedTuple):
     weights: Array
     centre: Array
     level: Array
+    absorbed: Array | None = None
+    series: Array | None = None
 
     def zeros(self, form: Form, G: int) -> Coefficients:
         """Coefficients of zero."""
         C, T, N = self.x.shape
         shapes = (C, G), (T if form.spec.time_effects else 1, G), (N,)
-        return Coefficients(*(jnp.zeros(shape, self.y.dtype) for shape in shapes))
+        levels = () if self.absorbed is None else ((len(self.absorbed), N * T),)
+        return Coefficients(*(jnp.zeros(shape, self.y.dtype) for shape in (*shapes, *levels)))
+
+    def of_levels(self, at: Coefficients) -> Array | float:
+        """The sum of the absorbed effects in each row, shape (T, N)."""
+        if self.absorbed is None or at.levels is None:
+            return 0.0
+        effects = jax.vmap(lambda levels, codes: levels[codes])(at.levels, self.absorbed)
+        return (effects if self.series is None else effects * self.series).sum(0)
+
+    def working(self, outcome: Array, root: Array, first: int) -> Cells:
+        """The weighted regression of a (T, N) outcome on the columns from ``first`` on, given the
+        roots of the rows' information."""
+        z = jnp.concatenate([outcome[None], self.x[first:] * root[None]]).T
+        further = (None if a is None else a.T for a in (self.absorbed, self.series))
+        return Cells(z, root.T, self.weights, *further)
 
     def explained(self, at: Coefficients, groups: Array) -> Array:
         """The index without the offset, shape (T, N)."""
         slopes = by_unit(at.beta, groups)[:, None]
-        return combined(self.x, slopes) + by_unit(at.alpha, groups) + at.eta[None]
+        effects = by_unit(at.alpha, groups) + at.eta[None] + self.of_levels(at)
+        return combined(self.x, slopes) + effects
 
     def terms(self, family: Family, explained: Array) -> Terms:
         """The rows' deviances, scores and information (T, N), times their weights."""
@@ -103,9 +125,11 @@ def by_unit(values: Array, groups: Array) -> Array:
     return chosen
 
 
-def rows_of(panel: Panel, form: Form, offset: Array | None) -> tuple[Cells, Rows]:
+def rows_of(
+    panel: Panel, form: Form, offset: Array | None, absorbed: Any = None
+) -> tuple[Cells, Rows]:
     """The checked panel, with and without the solver's layout."""
-    cells = cells_of(panel)
+    cells = cells_of(panel, absorbed)
     (N, T, _), mass = cells.shape, cells.mass.T
     z = cells_of(panel._replace(weights=None)).z.T
     y, x = z[0], z[1:]
@@ -131,4 +155,6 @@ def rows_of(panel: Panel, form: Form, offset: Array | None) -> tuple[Cells, Rows
         level -= jnp.log(jnp.where(exposure > 0, exposure, 1))
     x = jnp.concatenate([jnp.ones((form.intercepts, T, N), y.dtype), x - centre[:, None]])
     best = form.family.best_loss(y)
-    return cells, Rows(y, x, mass, given + level[None], best, cells.weights, centre, level)
+    further = (None if a is None else a.T for a in (cells.absorbed, cells.series))
+    offset = given + level[None]
+    return cells, Rows(y, x, mass, offset, best, cells.weights, centre, level, *further)

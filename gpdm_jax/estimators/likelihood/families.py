@@ -33,7 +33,7 @@ class Family(NamedTuple):
         mean: The expected outcome at an index.
         slope: The derivative of that.
         link: The index at which the outcome has a given mean.
-        binary: Whether the outcome is 0 or 1. Otherwise it is any number from zero.
+        binary: Whether the outcome is 0, 1 or a share. Otherwise it is any number from zero.
     """
 
     terms: Callable[[Array, Array], Terms]
@@ -44,7 +44,7 @@ class Family(NamedTuple):
 
     def admits(self, y: Array) -> Array:
         """Which outcomes lie in the family's range."""
-        return (y == 0) | (y == 1) if self.binary else y >= 0
+        return (y >= 0) & (y <= 1) if self.binary else y >= 0
 
     def side(self, y: Array) -> Array:
         """−1 for an outcome at the bottom of the range, 1 at its top, and 0 inside."""
@@ -52,7 +52,9 @@ class Family(NamedTuple):
 
     def best_loss(self, y: Array) -> Array:
         """The loss of a perfect fit. The deviance is the loss beyond it."""
-        return jnp.zeros_like(y) if self.binary else 2 * y * (1 - jnp.log(jnp.where(y > 0, y, 1)))
+        if self.binary:
+            return -2 * (_times_log(y) + _times_log(1 - y))
+        return 2 * (y - _times_log(y))
 
     def constant(self, y: Array) -> Array:
         """The part of the log likelihood that the loss leaves out."""
@@ -71,6 +73,10 @@ class Family(NamedTuple):
         return step, 2 * ((information + score) * step - score)
 
 
+def _times_log(values: Array) -> Array:
+    return values * jnp.log(jnp.where(values > 0, values, 1))
+
+
 def _logit(y: Array, index: Array) -> Terms:
     above = index > 0
     odds = jnp.exp(jnp.where(above, -index, index))
@@ -86,15 +92,16 @@ def _density(index: Array) -> Array:
 
 
 def _probit(y: Array, index: Array) -> Terms:
-    sign = 2 * y - 1
-    z = sign * index
-    right, density = z > 0, _density(z)
-    ratio = mills(jnp.where(right, z, -z))
-    # On the wrong side the chance is the density times this, and may underflow.
-    part = jnp.where(right, 1 - density * ratio, ratio)
-    hazard = jnp.where(right, density, 1) / part
-    loss = jnp.where(right, 0, z**2 + float(np.log(2 * np.pi))) - 2 * log(part)
-    return Terms(loss, sign * hazard, hazard * (hazard + z))
+    above = index > 0
+    z, likely = jnp.where(above, index, -index), jnp.where(above, y, 1 - y)
+    density, ratio = _density(z), mills(z)
+    # The less likely outcome's chance is the density times the ratio, and may underflow.
+    chance, unlikely = 1 - density * ratio, 1 - likely
+    loss = unlikely * (z**2 + float(np.log(2 * np.pi)) - 2 * log(ratio)) - 2 * likely * log(chance)
+    towards, against = density / chance, 1 / ratio
+    score = likely * towards - unlikely * against
+    information = likely * towards * (towards + z) + unlikely * against * (against - z)
+    return Terms(loss, jnp.where(above, score, -score), information)
 
 
 def _poisson(y: Array, index: Array) -> Terms:

@@ -1,5 +1,6 @@
 """The fit of a likelihood on given groups."""
 
+import dataclasses
 from functools import partial
 from typing import TypeVar
 
@@ -28,7 +29,7 @@ from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, comb
 from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.estimators.likelihood.marginal import dummies_of, marginal_effects
 from gpdm_jax.estimators.likelihood.search import unit_costs
-from gpdm_jax.estimators.likelihood.separation import Maximum, maximum, without
+from gpdm_jax.estimators.likelihood.separation import Maximum, entangled, maximum, without
 
 F = TypeVar("F", bound="LikelihoodFit")
 # The search's profile of the unit effects stops early, so a derivative repeats it this often.
@@ -54,9 +55,12 @@ class LikelihoodFit(Fit):
         index: The linear index at the maximum, shape (N, T); zero in a row that is left out.
         separated: Why a row is left out, shape (N, T): 0 if it is not; 1, 2 or 3 if the outcomes
             of its unit, period or group all lie at one end of the range; 4 if regressors predict
-            it perfectly.
+            it perfectly; 5 if its level of an absorbed effect lies at one end.
         marginal: Average marginal effects, shape (G, K); changes from 0 to 1 for dummies.
         uncorrected: The slopes at the maximum, shape (G, K).
+        estimated: Which slopes the remaining rows were fitted with. One that is not ``identified``
+            is infinite, and ``beta`` then has its distance from others that are.
+        levels: The absorbed effects by their codes, shape (F, NT); None without them.
     """
 
     alpha: Array
@@ -69,8 +73,14 @@ class LikelihoodFit(Fit):
     separated: Array
     marginal: Array
     uncorrected: Array
+    estimated: Array | None = dataclasses.field(default=None, kw_only=True)
+    levels: Array | None = dataclasses.field(default=None, kw_only=True)
 
-    labelled = also_by_group("alpha", "counts", "marginal", "uncorrected")
+    labelled = also_by_group("alpha", "counts", "marginal", "uncorrected", "estimated")
+
+    @property
+    def free(self) -> Array:
+        return self.identified if self.estimated is None else self.estimated
 
     def draw(self) -> dict[str, Array]:
         return {
@@ -120,19 +130,21 @@ def fit_given_groups(
     perfect = cells.total((rows.mass * (family.constant(rows.y) - rows.best_loss / 2)).T)
     # A row with no information to speak of has no score either, and its root no derivative.
     informed = terms.information > jnp.finfo(rows.y.dtype).tiny ** 0.5
-    root = jnp.where(informed, jnp.sqrt(jnp.where(informed, terms.information, 1)), 0).T
-    columns = jnp.concatenate([root[None], rows.x[first:].swapaxes(1, 2) * root[None]])
-    working = Cells(jnp.moveaxis(columns, 0, 2), root, rows.weights)
-    linear, resid = linear_fit(working, groups, G, form.spec), divide(terms.score.T, root)
+    root = jnp.where(informed, jnp.sqrt(jnp.where(informed, terms.information, 1)), 0)
+    working, members = rows.working(root, root, first), membership(groups, G, rows.weights)
+    linear, resid = linear_fit(working, groups, G, form.spec), divide(terms.score, root).T
+    estimated = identified
+    if identified.size:
+        columns = jax.lax.stop_gradient((linear.regressors, working.z[..., 1:], members))
+        identified &= ~(entangled(*columns, form.spec.common) & (best.separated != 0).any())
     mean = family.mean(jnp.where(kept.mass > 0, rows.offset + rows.explained(at, groups), 0))
     alpha, counts, eta = effects_of(kept, form, at, groups)
     marginal = marginal_effects(rows, form, at, groups, best.separated, dummies_of(cells))
 
-    members = membership(groups, G, rows.weights)
     valid = (family.admits(rows.y) & jnp.isfinite(rows.offset)).all()
     status = status_of(cells, members, active, identified, partition.converged & done)
     return LikelihoodFit(
-        beta=jnp.where(identified, at.beta[first:].T, 0),
+        beta=jnp.where(estimated, at.beta[first:].T, 0),
         groups=groups,
         objective=deviance,
         ssr=cells.total(resid**2),
@@ -157,6 +169,8 @@ def fit_given_groups(
         separated=best.separated.T,
         marginal=jnp.where(identified, marginal, 0),
         uncorrected=best.at.beta[first:].T,
+        estimated=estimated,
+        levels=at.levels,
     )
 
 

@@ -34,6 +34,7 @@ def grouped_likelihood(
     entity_effects: bool = False,
     time_effects: str | bool = "group",
     bias_correction: str | None = None,
+    absorbed: Array | tuple[Array, Array] | None = None,
     groups: Array | None = None,
     active: Array | int | None = None,
     min_group_size: Array | float | None = None,
@@ -45,13 +46,14 @@ def grouped_likelihood(
         panel: The data. Row weights multiply the rows' log likelihoods.
         G: The number of groups.
         key: The search's random key; seed 0 by default.
-        family: "logit" or "probit" for an outcome of 0 or 1; "poisson" for any from zero.
+        family: "logit" or "probit" for an outcome from 0 to 1; "poisson" for any from zero.
         offset: For Poisson, a term of the index whose slope is one, shape (N, T).
         heterogeneous_beta: Slopes for each group, common slopes, or a tuple of the positions of
             those that differ by group.
         entity_effects: Whether each unit has an effect of its own as well.
         time_effects: "group" for a path for each group, True for one path, or False.
         bias_correction: "jackknife" for the half-panel jackknife on the estimated groups.
+        absorbed: Further effects that all groups share, as in `bonhomme_manresa`.
         groups: Known groups from 0 to G − 1, shape (N,). They keep their labels.
         active: Use only this many of the G groups. It may be traced.
         min_group_size: The least number of units in a group, or their least share.
@@ -60,7 +62,7 @@ def grouped_likelihood(
     search = search_with(search, min_group_size)
     form = form_of(panel, family, heterogeneous_beta, entity_effects, time_effects)
     check_panel("grouped_likelihood", panel)
-    cells, rows = rows_of(panel, form, offset)
+    cells, rows = rows_of(panel, form, offset, absorbed)
     partition = find_groups(rows, form, G, key, search, groups, active)
     debias = wants_jackknife(bias_correction)
     fit = fit_given_groups(cells, rows, form, partition, G, active, debias, search.max_iter)

@@ -1,4 +1,4 @@
-"""Standard errors of what follows from the coefficients, by each row's influence on it."""
+"""Standard errors of the effects, by each row's influence on them."""
 
 from collections.abc import Callable
 
@@ -7,22 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.linalg import divide, einsum
-from gpdm_jax.core.panel import Cells
 from gpdm_jax.estimators.likelihood.design import Form, Rows
 from gpdm_jax.estimators.likelihood.fit import LikelihoodFit, effects_of
-from gpdm_jax.estimators.likelihood.marginal import dummies_of, marginal_effects
 from gpdm_jax.estimators.likelihood.separation import polished, without
 
 
 def variances(
     fit: LikelihoodFit,
-    cells: Cells,
     rows: Rows,
     form: Form,
-    member: str,
     variance: Callable[[Array], Array],
 ) -> Array:
-    """The variances of the fit's "marginal" or "alpha", in its shape, with the groups as known.
+    """The variances of the fit's ``alpha``, in its shape, with the groups as known.
 
     A row's influence is the derivative in its weight, with all coefficients following.
     ``variance`` makes one number of the (N, T) influences on one entry.
@@ -33,12 +29,8 @@ def variances(
     rows = rows._replace(offset=fit.index.T - rows.explained(at, groups))
 
     def value(scale: Array) -> Array:
-        weighted = rows._replace(mass=rows.mass * scale)
-        kept = without(weighted, separated)
-        moved = polished(at, kept, form, groups)
-        if member == "alpha":
-            return effects_of(kept, form, moved, groups)[0]
-        return marginal_effects(weighted, form, moved, groups, separated, dummies_of(cells))
+        kept = without(rows._replace(mass=rows.mass * scale), separated)
+        return effects_of(kept, form, polished(at, kept, form, groups), groups)[0]
 
     found, back = jax.vjp(value, jnp.ones_like(rows.mass))
 

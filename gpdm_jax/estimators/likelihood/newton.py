@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpdm_jax.core.linalg import divide, einsum, solve, solve_singular
+from gpdm_jax.core.linalg import divide, einsum, root, solve, solve_singular
 from gpdm_jax.core.moments import ties
 from gpdm_jax.core.panel import membership
+from gpdm_jax.core.specification import linear_fit
 from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
 from gpdm_jax.estimators.likelihood.families import Terms
 
@@ -26,6 +27,8 @@ def newton_step(
     rows: Rows, form: Form, groups: Array, G: int, terms: Terms
 ) -> tuple[Coefficients, Array]:
     """The step from the point of the ``terms``, and which slopes (C, G) the data determine."""
+    if rows.absorbed is not None:
+        return _absorbing_step(rows, form, groups, G, terms)
     spec, (C, T, N), h = form.spec, rows.x.shape, terms.information
     members = membership(groups, G, rows.weights)
     x, z = rows.x, jnp.concatenate([terms.score[None], rows.x * h[None]])
@@ -66,6 +69,19 @@ def newton_step(
         if spec.time_effects:
             eta -= jnp.sum(h * by_unit(alpha, groups), 0) * inverse
     return Coefficients(beta.T, alpha, eta), identified.T
+
+
+def _absorbing_step(
+    rows: Rows, form: Form, groups: Array, G: int, terms: Terms
+) -> tuple[Coefficients, Array]:
+    """`newton_step` as a weighted regression of the working residuals, with absorbed effects."""
+    first, roots = form.intercepts, root(terms.information)
+    fit = linear_fit(rows.working(divide(terms.score, roots), roots, first), groups, G, form.spec)
+    # The regression has the groups' intercepts in its paths.
+    beta = jnp.concatenate([jnp.zeros((first, G), roots.dtype), fit.beta.T])
+    identified = jnp.concatenate([jnp.ones((first, G), bool), fit.identified.T])
+    alpha = fit.alpha.T if form.spec.time_effects else fit.alpha.T[:1]
+    return Coefficients(beta, alpha, fit.eta, fit.levels), identified
 
 
 def _paths(totals: Array, h: Array, members: Array, entity_effects: bool) -> Array:

@@ -1,10 +1,14 @@
 """The search's view of a likelihood: a unit's cost is its deviance, at its best own effect."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpdm_jax.core.implicit import iterate
+from gpdm_jax.core.linalg import einsum
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
 from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
 from gpdm_jax.estimators.likelihood.families import Family
@@ -30,7 +34,9 @@ def find_groups(
 ) -> Partition:
     """The partition of least deviance, with a charge for each effect that has no estimate."""
     rows = jax.lax.stop_gradient(rows)
-    rows = jax.tree.map(lambda a: a.astype(search.dtype or a.dtype), rows)
+    floats = rows._replace(absorbed=None)
+    floats = jax.tree.map(lambda a: a.astype(search.dtype or a.dtype), floats)
+    rows = floats._replace(absorbed=rows.absorbed)
     # Rows that are separated under every partition have no say in it.
     everyone, none = jnp.zeros(len(rows.weights), jnp.int32), jnp.zeros(rows.y.shape, jnp.int8)
     rows = rows._replace(mass=jnp.where(pruned(rows, form, everyone, 1, none) == 0, rows.mass, 0))
@@ -42,9 +48,9 @@ def find_groups(
         sample = jax.tree.map(lambda a: a[..., units], rows)
         return likelihood_problem(sample._replace(weights=weights), form, G)
 
-    return find_partition(
-        problem, G, key, search, groups=groups, active=active, on_sample=on_sample
-    )
+    # A sample would have too few rows on each level of an absorbed effect.
+    sampled = on_sample if rows.absorbed is None else None
+    return find_partition(problem, G, key, search, groups=groups, active=active, on_sample=sampled)
 
 
 def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
@@ -54,6 +60,8 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
     by_period = spec.time_effects == "group"
     kinds = kinds_of(side, present, by_period)
     event = jnp.where(present & (rows.y > 0), rows.y, rows.y.max()).min()
+
+    separation_charge = _charge_for_regressors(rows, form, event)
 
     def enough(ascent: Ascent) -> Array:
         return (ascent.promise <= TRUSTED * ascent.deviance) & (ascent.length == 1)
@@ -69,6 +77,7 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
             charge = jnp.sum(jnp.where(ends != 0, _one_event(form.family, sizes, event), 0))
             mass = jnp.where(by_unit(ends, groups) != 0, 0, mass)
             masses = jnp.where(ends.T[..., None] * side[None] > 0, 0, masses)
+        charge += separation_charge(members)
         start = state._replace(eta=jnp.where(own, state.eta, 0).sum(0))
         part = rows._replace(mass=mass, weights=weights)
         end = ascend(part, form, groups, start, enough, NEWTON_STEPS)
@@ -94,6 +103,38 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
     )
 
 
+def _charge_for_regressors(rows: Rows, form: Form, event: Array) -> Callable[[Array], Array]:
+    """From a membership, the charge for the groups that a regressor of their own separates.
+
+    It does so if its values at the top of the outcome's range all lie on one side of those at the
+    bottom: in the group as a whole, or under unit effects in each of its units.
+    """
+    shared, first = form.shared(len(rows.x)), form.intercepts
+    x = rows.x[np.array([c for c in range(first, len(shared)) if not shared[c]], int)]
+    x, side = jnp.concatenate([x, -x]), form.family.side(rows.y)
+    present = (rows.mass > 0)[None]
+    highest = jnp.where(present & (side >= 0)[None], x, -jnp.inf).max(1)
+    lowest = jnp.where(present & (side <= 0)[None], x, jnp.inf).min(1)
+    # A regressor that does not vary separates nothing.
+    most = jnp.where(present, x, -jnp.inf).max(1)
+    least = jnp.where(present, x, jnp.inf).min(1)
+    if form.spec.entity_effects:
+        highest, lowest = jnp.where(highest > lowest, 1.0, 0.0), jnp.zeros_like(lowest)
+        most, least = jnp.where(most > least, 1.0, 0.0), lowest
+    extremes = jnp.stack([highest, -lowest, most, -least]).astype(x.dtype)
+    lengths = present.sum((0, 1), dtype=x.dtype)
+
+    def charge(members: Array) -> Array:
+        inside = (members > 0)[:, None, None]
+        high, low, top, bottom = jnp.where(inside, extremes[None], -jnp.inf).max(3).swapaxes(0, 1)
+        has_both = jnp.isfinite(high) & jnp.isfinite(low)
+        is_separated = (has_both & (high + low <= 0) & (top + bottom > 0)).any(1)
+        sizes = einsum("gn,n->g", members, lengths)
+        return jnp.sum(jnp.where(is_separated, _one_event(form.family, sizes, event), 0))
+
+    return charge
+
+
 def _one_event(family: Family, sizes: Array, event: Array) -> Array:
     """The deviance of so many like rows of which one has the least positive outcome.
 
@@ -110,13 +151,11 @@ def unit_costs(
 
     ``mass`` (G or 1, T, N) has the rows' weights in each group.
     """
-    family = form.family
+    family, offset = form.family, rows.offset + rows.of_levels(at)
 
     def totals(eta: Array) -> list[Array]:
         index = combined(rows.x[:, None], at.beta[:, :, None, None]) + at.alpha.T[..., None]
-        loss, score, information = family.terms(
-            rows.y[None], index + rows.offset[None] + eta[:, None]
-        )
+        loss, score, information = family.terms(rows.y[None], index + offset[None] + eta[:, None])
         return [jnp.sum(mass * a, 1) for a in (loss - rows.best_loss[None], score, information)]
 
     if not form.spec.entity_effects:

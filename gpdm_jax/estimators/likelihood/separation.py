@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.implicit import differentiable, iterate
-from gpdm_jax.core.linalg import einsum
+from gpdm_jax.core.linalg import einsum, negligible, solve
+from gpdm_jax.core.moments import Common, tied_positions, tied_system
 from gpdm_jax.core.panel import membership
 from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit
-from gpdm_jax.estimators.likelihood.newton import Ascent, ascend, newton_step
+from gpdm_jax.estimators.likelihood.newton import PIVOT_MARGIN, Ascent, ascend, newton_step
 
 # Newton's step moves a row that runs off by about 1 (logit, Poisson) or 1/index (probit).
 RUNNING = 0.01
@@ -29,6 +30,7 @@ class Separated(enum.IntEnum):
     PERIOD = 2
     GROUP = 3
     REGRESSOR = 4
+    LEVEL = 5
 
 
 def kinds_of(side: Array, present: Array, by_period: bool) -> Array:
@@ -67,6 +69,13 @@ def pruned(rows: Rows, form: Form, groups: Array, G: int, reasons: Array) -> Arr
             own, kinds = spec.time_effects == "group", kinds_of(side, present(new), by_period=True)
             ends = one_sided(kinds, members if own else rows.weights[None])[0]
             new = marked(new, (by_unit(ends, groups) if own else ends) != 0, Separated.PERIOD)
+        for f, codes in enumerate(() if rows.absorbed is None else rows.absorbed):
+            kinds = kinds_of(side, present(new) & (rows.weights > 0)[None], by_period=True)[:2]
+            counts = jnp.zeros((2, codes.size), kinds.dtype).at[:, codes].add(kinds)
+            is_plain = (
+                True if rows.series is None else ((rows.series[f] == 1) | ~present(new)).all()
+            )
+            new = marked(new, (counts == 0).any(0)[codes] & is_plain, Separated.LEVEL)
         return new, (new == old).all()
 
     return iterate(sweep, reasons, rows.y.size)[0]
@@ -130,3 +139,24 @@ def maximum(rows: Rows, form: Form, groups: Array, G: int, max_iter: Array | int
 
     at = differentiable(step, found.at, (without(rows, found.separated), groups))
     return found._replace(at=at, converged=found.converged & done)
+
+
+def entangled(x: Array, raw: Array, members: Array, common: Common) -> Array:
+    """Which slopes (G, K) combine to a column that the remaining rows leave open.
+
+    ``x`` are the working regressors net of the effects, (N, T, K) or (N, T, G, K), and ``raw``
+    (N, T, K) the same before. If the combination separated rows, each of its slopes is infinite.
+    """
+    G, K = len(members), raw.shape[2]
+    if x.ndim == 4:
+        gram = einsum("ntgk,nthl,n->gkhl", x, x, members.sum(0))
+    else:
+        gram = einsum(
+            "gkl,gh->gkhl", einsum("ntk,ntl,gn->gkl", x, x, members), jnp.eye(G, dtype=x.dtype)
+        )
+    gram, before = gram.reshape(G * K, G * K), einsum("ntk,gn->gk", raw**2, members).ravel()
+    gram, _, before = tied_system(gram, gram[:, :0], before, common, G)
+    combinations, is_kept = solve(gram, gram, PIVOT_MARGIN * before)
+    parts = combinations**2 * jnp.diag(gram)[:, None]
+    involved = ((parts > negligible(x.dtype) ** 0.5 * before[None]) & ~is_kept[None]).any(1)
+    return involved[tied_positions(common, G, K)].reshape(G, K)

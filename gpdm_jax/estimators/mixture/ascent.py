@@ -5,6 +5,7 @@ off what is missing because they are not (Louis 1982). Each step here lies betwe
 moves towards Newton's while that succeeds.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,8 +22,10 @@ BLOCK = 16_000
 # No standardised parameter moves much further than this in one step.
 REACH = 2.0
 # The damping at the start, and the factor by which a success lowers it and a failure raises it.
-DAMPING = 0.3
+DAMPING = 10.0
 ADAPTATION = 4.0
+# A climb is dropped if so many steps like its next would not reach its target.
+HORIZON = 20
 # A group's log variance stays within this of the largest, and any other within this of zero.
 VARIANCE_RANGE = float(np.log(1e3))
 LEAST_LOG_VARIANCE = -25.0
@@ -90,7 +93,9 @@ def posterior(model: Model, point: Array) -> Posterior:
     joint = jnp.where(used[:, None], found.log + priors, -jnp.inf)
     total, chances = _posterior(joint)
     of_members = _of_members(model, chances - jnp.exp(priors))
-    return Posterior(total, joint - total[None], model.packed(chances[:, None] * found.scores + of_members))
+    return Posterior(
+        total, joint - total[None], model.packed(chances[:, None] * found.scores + of_members)
+    )
 
 
 def _of_members(model: Model, chances: Array) -> Array:
@@ -111,15 +116,14 @@ def sums(model: Model, point: Array, given: Array, is_given: Array | bool) -> Su
     def add(total: Sums, start: Array) -> tuple[Sums, None]:
         # The last block overlaps the one before, and gives those units no weight.
         first = jnp.minimum(start, N - width)
-        data, members = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, first, width, a.ndim - 1), (model.data, given)
-        )
+        block = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1)
+        data, members = model.data.of_units(block), block(given)
         is_new = first + jnp.arange(width, dtype=start.dtype) >= start
         data = data._replace(weights=jnp.where(is_new, data.weights, 0))
         more = _sums(model._replace(data=data), point, members, is_given)
         return jax.tree.map(jnp.add, total, more), None
 
-    return lax.scan(add, _no_sums(point), np.arange(count, dtype=np.int32) * width)[0]
+    return lax.scan(add, _no_sums(point), jnp.arange(count, dtype=jnp.int32) * width)[0]
 
 
 def _no_sums(point: Array) -> Sums:
@@ -155,8 +159,10 @@ def _sums(model: Model, point: Array, given: Array, is_given: Array | bool) -> S
     shares = jnp.exp(priors)[:, None] * data.w[None]
     apart = einsum("gan,bn->gab", shares * weights[None, None], data.w)
     shares = shares.reshape(len(at), -1)
-    of_priors = jax.scipy.linalg.block_diag(*apart) - einsum("pn,qn->pq", shares * weights[None], shares)
-    complete = placed(information(form, found, data.mass, members))
+    of_priors = jax.scipy.linalg.block_diag(*apart) - einsum(
+        "pn,qn->pq", shares * weights[None], shares
+    )
+    complete = placed(information(form, found, members))
     complete = complete.at[at[:, None], at[None]].add(of_priors)
     score = score.at[at].add(-einsum("pn,n->p", shares, weights))
     return Sums(-2 * jnp.sum(weights * total), score, complete, jnp.where(is_given, 0, missing))
@@ -201,14 +207,22 @@ class Climb(NamedTuple):
     sums: Sums
     trial: Array
     damping: Array
+    length: Array
     steps: Array
     done: Array
 
 
 def climb(
-    model: Model, start: Array, given: Array, is_given: Array | bool, tol: Array, steps: Array
+    model: Model,
+    start: Array,
+    given: Array,
+    is_given: Array | bool,
+    tol: Array,
+    steps: Array,
+    target: Array | float = np.inf,
 ) -> Climb:
-    """Climb until a step promises a fall in the deviance below ``tol``.
+    """Climb until a step promises a fall in the deviance below ``tol``, or far too little to
+    reach the ``target``.
 
     If ``is_given``, fit the indices alone to the ``given`` (G, N) members instead.
     """
@@ -216,7 +230,7 @@ def climb(
     free = model.free & (of_index | ~jnp.asarray(is_given))
 
     def step_from(found: Sums, damping: Array) -> Array:
-        matrix = (1 + damping) * found.complete - found.missing
+        matrix = found.complete - found.missing / (1 + damping)
         matrix = matrix + jnp.diag(jnp.abs(found.score) / REACH)
         return solved(matrix, found.score, free, jnp.diag(found.complete))
 
@@ -226,21 +240,27 @@ def climb(
         point, found = jax.tree.map(
             lambda a, b: jnp.where(better, a, b), (old.trial, tried), (old.point, old.sums)
         )
-        first = jnp.where(better, old.damping / ADAPTATION, (old.damping + 1e-3) * ADAPTATION)
+        first = jnp.where(better, old.damping / ADAPTATION, (old.damping + 1e-3) * 2)
 
         def damped(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            damping = jnp.where(state[0] < 0, first, 2 * state[0] + 1e-4)
+            damping = jnp.where(state[0] < 0, first, ADAPTATION * state[0] + 1e-3)
             return damping, step_from(found, damping)
 
         def failed(state: tuple[Array, Array]) -> Array:
             return ~jnp.isfinite(state[1]).all() & (state[0] < 1e12)
 
         damping, step = lax.while_loop(failed, damped, (-jnp.ones_like(first), start * jnp.nan))
-        trial = bounded(model, point + step)
+        length = jnp.where(better, 1, old.length / 2)
+        trial = bounded(model, point + length * step)
         promise = jnp.abs(jnp.sum(found.score * (trial - point)))
-        return Climb(point, found, trial, damping, old.steps + 1, ~(promise > tol))
+        hopeless = (found.deviance - HORIZON * promise > target) & (damping < 1)
+        return Climb(
+            point, found, trial, damping, length, old.steps + 1, ~(promise > tol) | hopeless
+        )
 
     unknown = _no_sums(start)._replace(deviance=jnp.full((), jnp.inf, start.dtype))
     damping = jnp.full((), DAMPING * ADAPTATION, start.dtype)
-    first = Climb(start, unknown, start, damping, jnp.int32(0), jnp.asarray(False))
+    first = Climb(
+        start, unknown, start, damping, jnp.ones_like(damping), jnp.int32(0), jnp.asarray(False)
+    )
     return lax.while_loop(lambda state: ~state.done & (state.steps < steps), advance, first)

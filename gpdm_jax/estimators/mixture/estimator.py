@@ -7,7 +7,6 @@ it Nagin's (2005) trajectory model.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from gpdm_jax.core.capabilities import check_panel
-from gpdm_jax.core.checks import whole
 from gpdm_jax.core.fit import (
     Fit,
     Status,
+    Structure,
     also_by_group,
     ascending,
     bit_if,
@@ -28,26 +27,37 @@ from gpdm_jax.core.fit import (
     status_of,
 )
 from gpdm_jax.core.implicit import differentiable
-from gpdm_jax.core.linalg import divide, einsum, root
+from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.moments import common_of, own_terms, shared_terms
 from gpdm_jax.core.panel import Cells, Panel, cells_of
-from gpdm_jax.core.search import Search, search_with
+from gpdm_jax.core.search import Partition, Search, search_with
 from gpdm_jax.core.transforms import pure
 from gpdm_jax.estimators.likelihood.families import FAMILIES
 from gpdm_jax.estimators.mixture.ascent import Model, Sums, at_bound, climb, posterior, solved
 from gpdm_jax.estimators.mixture.density import (
     NORMAL,
+    PAST,
     Data,
     Form,
+    density,
     eras_of,
     log_priors,
     observed_first,
 )
-from gpdm_jax.estimators.mixture.search import best_start, collapsed, expected_sizes, least_share
-from gpdm_jax.exceptions import InputError, check_choice
+from gpdm_jax.estimators.mixture.scales import Scales, path_basis, standardised
+from gpdm_jax.estimators.mixture.search import (
+    EMPTY,
+    best_start,
+    collapsed,
+    expected_sizes,
+    least_share,
+)
+from gpdm_jax.exceptions import check_choice
 
 # A standardised coefficient with a larger variance than this is infinite, or not determined.
 OPEN = 1e3
+# The most runs of the search by default. Each descent is a whole climb.
+RUNS = 3
 
 
 @pytree
@@ -63,7 +73,7 @@ class MixtureFit(Fit):
         gamma: The logit of membership (G, M), a constant first. Only differences of rows matter.
         log_variance: For a normal outcome, each group's in a unit's first period, shape (G, 1).
         memory: For serial correlation, each era's log variance beside the first's, and its
-            coefficients on the two lags and the mean of the past, shape (4, J).
+            coefficients on the two lags and the mean of the past, shape (J, 4).
         mean: Each row's expected outcome given the unit's chances, shape (N, T).
         moves: Each unit's influence on ``beta``, ``alpha`` and ``gamma``, shape (G, K + T + M, N).
         collapsed: Which groups are empty, below their least size or at the floor of the variance.
@@ -91,20 +101,6 @@ class MixtureFit(Fit):
 
     def influence(self, panel: Panel) -> Array:
         return self.moves[:, : self.beta.shape[1]].transpose(2, 0, 1)
-
-
-class Scales(NamedTuple):
-    """The way back from standardised parameters.
-
-    Attributes:
-        to_natural: The map (K + T + M, C + M) to a group's slopes, path and logit.
-        level: What the paths lack.
-        size: The unit of a normal outcome.
-    """
-
-    to_natural: Array
-    level: Array
-    size: Array
 
 
 @pure("G", "family", "trend", "heterogeneous_beta", "serial_correlation")
@@ -142,12 +138,12 @@ def grouped_mixture(
         min_group_size: The least expected number of units in a group, or their least share.
         search: Settings of the search.
     """
-    search, cells = search_with(search, min_group_size), cells_of(panel)
+    search, cells = search_with(search or Search(runs=RUNS), min_group_size), cells_of(panel)
     check_panel("grouped_mixture", panel)
     check_choice("family", family, (NORMAL, *FAMILIES))
     _, T, K = cells.shape
     basis = path_basis(T, trend, times, cells.z.dtype)
-    data, scales = _standardised(panel, family, basis, membership, offset)
+    data, scales = standardised(panel, family, basis, membership, offset)
     common = common_of(heterogeneous_beta, K)
     eras = eras_of(T) if family == NORMAL and serial_correlation else ()
     form = Form(family, (*shared_terms(common, K), *[False] * len(basis)), len(data.w), eras)
@@ -155,64 +151,70 @@ def grouped_mixture(
     model = Model(form, in_order, groups_in_use(G, active))
 
     start = best_start(model, key, search, active)
+    fit = _fit(cells, data, model, scales, start, search)
+    own, weights = own_terms(common, K), fit.posterior * cells.weights[None]
+    totals = (einsum("gn,nt->g", weights, rows) for rows in (fit.mean, cells.observed))
+    return relabel(fit, ascending(fit.beta[:, own[0]] if len(own) else divide(*totals), model.used))
+
+
+def _fit(
+    cells: Cells, data: Data, model: Model, scales: Scales, start: Partition, search: Search
+) -> MixtureFit:
+    """The fit at the maximum near the ``start``. ``data`` have their rows in the order of time."""
+    form, used, (_, T, K) = model.form, model.used, cells.shape
     point, inverse, converged = _maximum(model, start.state.point, search.max_iter)
     log, log_chances, scores = posterior(model, point)
     theta, chances = point[model.positions], jnp.exp(log_chances)
-    b, _, variance, era_scales, memory = jnp.split(theta, form.ends, 1)
-    mapped = model.positions[:, : form.ends[1]]
-    beta, alpha, gamma = jnp.split(einsum("al,gl->ga", scales.to_natural, point[mapped]), [K, K + T], 1)
-    moves = einsum("al,glp,pn->gan", scales.to_natural, inverse[mapped], scores)
-    known = (jnp.diag(inverse)[mapped] < OPEN) & model.used[:, None]
-    spreads = einsum("ct,gcd,dt->gt", basis, _blocks(inverse, mapped[:, K : form.ends[0]]), basis)
+    b, _, variance, of_eras, memory = jnp.split(theta, form.ends, 1)
+    mapped, of_paths = model.positions[:, : form.ends[1]], model.positions[:, K : form.ends[0]]
+    natural = einsum("al,gl->ga", scales.to_natural, point[mapped])
+    beta, alpha, gamma = jnp.split(natural, [K, K + T], 1)
+    identified = (jnp.diag(inverse)[mapped[:, :K]] < OPEN) & used[:, None]
+    blocks = inverse[of_paths[:, :, None], of_paths[:, None]]
+    is_finite = einsum("ct,gcd,dt->gt", data.basis, blocks, data.basis) < OPEN
 
-    index = einsum("gc,ctn->gtn", b, data.z) + data.offset[None]
-    means = scales.level + scales.size * index if family == NORMAL else FAMILIES[family].mean(index)
+    y, index = cells.unscaled(cells.z[..., 0]), data.indices(b)
+    family = FAMILIES.get(form.family)
+    means = family.mean(index) if family else scales.level + scales.size * index
     mean = jnp.sum(chances[:, None] * means, 0).T * cells.observed
-    y = cells.unscaled(cells.z[..., 0])
-    loglik = jnp.sum(cells.weights * log) + cells.total(cells.mass * _constant(family, y, scales))
+    loglik = jnp.sum(cells.weights * log)
+    loglik += cells.total(cells.mass * _constant(form.family, y, scales))
+    valid = jnp.isfinite(loglik) & (family.admits(y).all() if family else True)
     sizes = expected_sizes(model, log_chances)
-    unsound = collapsed(model, point, sizes, least_share(model, search) * sizes.sum())
-    members = jnp.where(sizes[:, None] > 0.5, cells.weights[None], 0)
-    valid = jnp.isfinite(loglik) & (family == NORMAL or FAMILIES[family].admits(y).all())
-    status = status_of(cells, members, active, known[:, :K], converged | at_bound(model, point).any())
+    filled = jnp.where(sizes[:, None] > EMPTY, cells.weights[None], 0)
+    status = status_of(cells, filled, used.sum(), identified, converged)
+
     groups = jnp.argmax(log_chances, 0).astype(jnp.int32)
-    is_own = jnp.arange(G, dtype=jnp.int32)[:, None] == groups[None]
-    priors = jnp.exp(log_priors(form, theta, data.w, model.used))
-    estimated = model.free[model.positions] & (jnp.diag(inverse)[model.positions] < jnp.inf)
-    shared = form.common[None]
-    counted = (estimated & model.used[:, None])[:, K:].astype(loglik.dtype)
-    fit = MixtureFit(
+    is_own = jnp.arange(len(used), dtype=jnp.int32)[:, None] == groups[None]
+    priors = jnp.exp(log_priors(form, theta, data.w, used))
+    sharing = jnp.where(form.common[None], used.sum(dtype=y.dtype), 1)
+    parameters = (form.free(len(used)) & used[:, None]).astype(y.dtype) / sharing
+    return MixtureFit(
         beta=beta,
         groups=groups,
         objective=-2 * loglik,
         ssr=cells.total(cells.mass * (y - mean) ** 2),
         resid=y - mean,
         status=status | bit_if(Status.INVALID_DATA, ~valid),
-        identified=known[:, :K],
+        identified=identified,
         regressors=jnp.zeros((*y.shape, 0), y.dtype),
-        group_parameters=jnp.where(shared[:, K:], counted / model.used.sum(dtype=y.dtype), counted).sum(1),
+        group_parameters=parameters[:, K:].sum(1),
         unit_parameters=jnp.zeros_like(cells.weights),
         margin=2 * (log_chances.max(0) - jnp.where(is_own, -jnp.inf, log_chances).max(0)),
         search=start.report,
+        structure=Structure(tuple(form.shared[:K]), False, "group", "mixture"),
         loglik=loglik,
         posterior=chances,
         shares=einsum("gn,n->g", priors, cells.weights) / cells.weights.sum(),
         alpha=alpha + scales.level,
-        counts=((spreads < OPEN) & model.used[:, None]).astype(y.dtype),
+        counts=(is_finite & used[:, None]).astype(y.dtype),
         gamma=gamma,
         log_variance=variance + 2 * jnp.log(scales.size),
-        memory=jnp.concatenate([era_scales[0], memory[0]]).reshape(4, form.J),
+        memory=jnp.concatenate([of_eras[:1].T, memory[0].reshape(form.J, PAST)], 1),
         mean=mean,
-        moves=moves,
-        collapsed=unsound,
+        moves=einsum("al,glp,pn->gan", scales.to_natural, inverse[mapped], scores),
+        collapsed=collapsed(model, point, sizes, least_share(model, search) * sizes.sum()),
     )
-    own = own_terms(common, K)
-    usual = divide(einsum("gn,n->g", chances, cells.weights * y.sum(1)), einsum("gn,n->g", chances, cells.weights * cells.observed.sum(1)))
-    return relabel(fit, ascending(beta[:, own[0]] if len(own) else usual, model.used))
-
-
-def _blocks(matrix: Array, positions: np.ndarray) -> Array:
-    return matrix[positions[:, :, None], positions[:, None]]
 
 
 def _constant(family: str, y: Array, scales: Scales) -> Array:
@@ -220,64 +222,6 @@ def _constant(family: str, y: Array, scales: Scales) -> Array:
     if family == NORMAL:
         return jnp.broadcast_to(-jnp.log(scales.size) - float(np.log(2 * np.pi)) / 2, y.shape)
     return FAMILIES[family].constant(y) - FAMILIES[family].best_loss(y) / 2
-
-
-def path_basis(T: int, trend: int | None, times: Array | None, dtype: np.dtype) -> Array:
-    """The series (D, T) that a path combines: one for each period, or Chebyshev's polynomials."""
-    if trend is None:
-        return jnp.eye(T, dtype=dtype)
-    if whole("trend", trend, 0) >= T:
-        raise InputError(f"trend={trend} needs more than the {T} periods. Use trend=None.")
-    time = jnp.arange(T, dtype=dtype) if times is None else jnp.asarray(times, dtype)
-    time = divide(2 * (time - time.min()), jnp.ptp(time)) - 1
-    series = [jnp.ones_like(time), time]
-    for _ in range(trend - 1):
-        series.append(2 * time * series[-1] - series[-2])
-    return jnp.stack(series[: trend + 1])
-
-
-def _standardised(
-    panel: Panel, family: str, basis: Array, membership: Array | None, offset: Array | None
-) -> tuple[Data, Scales]:
-    """The data with variables of mean zero and variance one, for which zeros are a fair start."""
-    cells = cells_of(panel)
-    (N, T, K), mass, dtype = cells.shape, cells.mass.T, cells.z.dtype
-    if offset is not None and family != "poisson":
-        raise InputError('offset= is the logarithm of an exposure, so it needs family="poisson".')
-    if offset is not None and jnp.shape(offset) != (N, T):
-        raise InputError(f"offset must have shape {(N, T)} to match y, not {jnp.shape(offset)}.")
-    if membership is not None and (jnp.ndim(membership) != 2 or len(membership) != N):
-        raise InputError(f"membership must have shape ({N}, Q), not {jnp.shape(membership)}.")
-
-    def moments(values: Array, weights: Array) -> tuple[Array, Array]:
-        """Means and sizes (C,) of (C, n) values. They change no estimate, and so no gradient."""
-        shares = weights / weights.sum()
-        centre = einsum("cn,n->c", values, shares)
-        size = root(einsum("cn,n->c", (values - centre[:, None]) ** 2, shares))
-        return lax.stop_gradient((centre, jnp.where(size > 0, size, 1)))
-
-    values = cells_of(panel._replace(weights=None)).z.T
-    row_weights = (mass * cells.weights[None]).ravel()
-    centre, size = moments(values.reshape(1 + K, -1), row_weights)
-    standard = (values - centre[:, None, None]) / size[:, None, None]
-    w = jnp.zeros((0, N), dtype) if membership is None else jnp.asarray(membership, dtype).T
-    w_centre, w_size = moments(w, cells.weights)
-    w = jnp.concatenate([jnp.ones((1, N), dtype), (w - w_centre[:, None]) / w_size[:, None]])
-    given = jnp.where(mass > 0, 0 if offset is None else jnp.asarray(offset, dtype).T, mass * 0)
-    y, level, unit, shift = standard[0], centre[0], size[0], jnp.zeros((), dtype)
-    if family != NORMAL:
-        exposure = moments(jnp.exp(given).reshape(1, -1), row_weights)[0][0]
-        shift = FAMILIES[family].link(centre[0]) - jnp.log(exposure)
-        y, level, unit = values[0], shift, jnp.ones((), dtype)
-    z = jnp.concatenate([standard[1:], jnp.broadcast_to(basis[..., None], (*basis.shape, N))])
-
-    slopes = jnp.diag(unit / size[1:])
-    in_paths = jnp.broadcast_to(-(unit * centre[1:] / size[1:])[None], (T, K))
-    of_index = jnp.block([[slopes, jnp.zeros((K, len(basis)), dtype)], [in_paths, unit * basis.T]])
-    of_logit = jnp.diag(1 / jnp.concatenate([jnp.ones(1, dtype), w_size]))
-    of_logit = of_logit.at[0, 1:].set(-w_centre / w_size)
-    scales = Scales(jax.scipy.linalg.block_diag(of_index, of_logit), level, unit)
-    return Data(y, z, mass, given + shift, w, cells.weights), scales
 
 
 def _maximum(model: Model, start: Array, max_iter: Array | int) -> tuple[Array, Array, Array]:
@@ -299,7 +243,9 @@ def _maximum(model: Model, start: Array, max_iter: Array | int) -> tuple[Array, 
 
     inverse = inverse_of(_observed_information(frozen, end.point, end.sums))
     # Two groups that coincide leave a flat direction, which rounding may bend the wrong way.
-    bent = inverse_of((1 + float(jnp.finfo(dtype).eps) ** 0.25) * end.sums.complete - end.sums.missing)
+    bent = inverse_of(
+        (1 + float(jnp.finfo(dtype).eps) ** 0.25) * end.sums.complete - end.sums.missing
+    )
     inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, jnp.nan_to_num(bent))
 
     def newton(point: Array, given: tuple[Data, Array, Array]) -> Array:
@@ -307,7 +253,7 @@ def _maximum(model: Model, start: Array, max_iter: Array | int) -> tuple[Array, 
         return point + einsum("pq,q->p", inverse, _score(Model(model.form, data, used), point))
 
     point = differentiable(newton, end.point, (model.data, model.used, inverse))
-    return point, inverse, end.done
+    return point, inverse, end.done | held.any()
 
 
 def _score(model: Model, point: Array) -> Array:
@@ -323,3 +269,20 @@ def _observed_information(model: Model, point: Array, found: Sums) -> Array:
         return -jax.jvp(partial(_score, model), (point,), (direction,))[1]
 
     return lax.map(column, jnp.eye(len(point), dtype=point.dtype))
+
+
+def log_densities(
+    family: str, fit: MixtureFit, panel: Panel, membership: Array, offset: Array
+) -> Array:
+    """The log of each group's chance times its density (G, n), for units in the fit's periods."""
+    cells = cells_of(panel)
+    (N, T, K), values = cells.shape, cells_of(panel._replace(weights=None)).z.T
+    w = jnp.concatenate([jnp.ones((1, N), values.dtype), membership.T])
+    basis = jnp.eye(T, dtype=values.dtype)
+    data = Data(values[0], values[1:], basis, cells.mass.T, offset.T, w, cells.weights)
+    form = Form(family, (False,) * (K + T), len(w), eras_of(T) if fit.memory.size else ())
+    G, serial = len(fit.beta), jnp.concatenate([fit.memory[:, 0], fit.memory[:, 1:].ravel()])
+    parts = [fit.beta, fit.alpha, fit.gamma, fit.log_variance, jnp.tile(serial[None], (G, 1))]
+    theta = jnp.concatenate(parts, 1)
+    found = density(form, theta, observed_first(data) if form.J else data)
+    return found.log + log_priors(form, theta, w, jnp.ones(G, bool))

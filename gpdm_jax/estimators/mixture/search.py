@@ -4,9 +4,9 @@ Units that the search has moved count in their new group, and the others by thei
 groups' indices are fitted to that, and the climb then runs to a maximum of the whole likelihood.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,10 +37,12 @@ EFFORT = 0.25
 
 
 class State(NamedTuple):
-    """The parameters (P,), and each unit's log chances (G, N) under them; zeros for none yet."""
+    """The parameters (P,); each unit's log chances (G, N) under them, or zeros for none yet; and
+    the least deviance of these and their ancestors."""
 
     point: Array
     log_chances: Array
+    least: Array
 
 
 def collapsed(model: Model, point: Array, sizes: Array, least: Array | float = 0.0) -> Array:
@@ -63,16 +65,18 @@ def least_share(model: Model, search: Search) -> Array | float:
     return least.astype(model.data.y.dtype) / N.astype(model.data.y.dtype)
 
 
-def best_start(model: Model, key: Array | None, search: Search, active: Array | int | None) -> Partition:
+def best_start(
+    model: Model, key: Array | None, search: Search, active: Array | int | None
+) -> Partition:
     """The best maximum that the search finds. Its state is a `State`."""
     model = model._replace(data=lax.stop_gradient(model.data))
     share = least_share(model, search)
 
     def on_sample(units: Array, weights: Array) -> Problem:
-        sample = jax.tree.map(lambda a: a[..., units], model.data)._replace(weights=weights)
+        sample = model.data.of_units(lambda a: a[..., units])._replace(weights=weights)
         return _problem(model._replace(data=sample), share)
 
-    free = Search(**vars(search) | {"min_group_size": None})
+    free = replace(search, min_group_size=None)
     problem = _problem(model, share)
     return find_partition(problem, len(model.used), key, free, active=active, on_sample=on_sample)
 
@@ -85,7 +89,7 @@ def _problem(model: Model, least_share: Array | float) -> Problem:
     C, members_end, variance_end, _ = form.ends
 
     def step(members: Array, state: State) -> tuple[Array, Array, State]:
-        inside, known = members > 0, state.log_chances.any(0)
+        inside, known = members > 0, (state.log_chances != 0).any(0)
         stays = known & (inside & (state.log_chances == state.log_chances.max(0)[None])).any(0)
         changed, whole = (present & ~stays).any(), (inside.any(0) | ~present).all()
         given = jnp.where(stays[None], jnp.exp(state.log_chances), inside.astype(dtype))
@@ -97,7 +101,8 @@ def _problem(model: Model, least_share: Array | float) -> Problem:
         levelled = state.point.at[model.positions[:, C:members_end]].set(0).at[variances].set(usual)
 
         def phase(point: Array, plan: tuple[Array, Array]) -> tuple[Array, None]:
-            return climb(model, point, given, plan[0], tol, plan[1]).point, None
+            target = jnp.where(plan[0] | ~known.all(), jnp.inf, state.least)
+            return climb(model, point, given, plan[0], tol, plan[1], target).point, None
 
         steps = jnp.stack([jnp.where(changed, FIRST_STEPS, 0), jnp.where(whole, STEPS, 0)])
         start = bounded(model, jnp.where(changed, levelled, state.point))
@@ -109,10 +114,12 @@ def _problem(model: Model, least_share: Array | float) -> Problem:
         constant = -LEAST_LOG_VARIANCE * rows * (form.family == NORMAL)
         costs = -2 * (log[None] + jnp.maximum(log_chances, -1e6))
         own = jnp.where(inside, members * costs, 0).sum()
-        objective = -2 * jnp.sum(data.weights * log) + constant + BARRIER * rows * unsound
-        return costs, objective - own, State(point, log_chances)
+        deviance = -2 * jnp.sum(data.weights * log) + BARRIER * rows * unsound
+        least = jnp.where(known.all(), state.least, jnp.inf)
+        least = jnp.where(whole, jnp.minimum(least, deviance), least)
+        return costs, deviance + constant - own, State(point, log_chances, least)
 
-    blank = State(jnp.zeros(model.positions.max() + 1, dtype), jnp.zeros((G, N), dtype))
+    blank = State(*(jnp.zeros(shape, dtype) for shape in (model.positions.max() + 1, (G, N), ())))
     return Problem(
         step,
         data.weights,
