@@ -25,6 +25,7 @@ RUNS = {
         "families scale",
         "treatment speed",
         "no_groups speed",
+        "mixture flexmix scale",
     ],
     "study": [
         "study",
@@ -39,6 +40,7 @@ RUNS = {
         "families study",
         "treatment placebos growing forced imputation",
         "no_groups two_step seeds by_G gap",
+        "mixture intercepts twins",
     ],
 }
 

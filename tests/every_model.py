@@ -16,6 +16,7 @@ MODELS = {
     "grouped_loadings": (FACTORS, "unit", *GROUPS),
     "bai": (gpdm.InteractiveFixedEffects, "factors", {"R": range(4)}, "--factors 0-3"),
     "unit_slopes": (gpdm.UnitSlopes, "unit", {}, ""),
+    "grouped_mixture": (gpdm.GroupedMixture, "time", *GROUPS),
     "mean_group": (gpdm.MeanGroup, "unit", {}, ""),
     "two_step": (FIXED, "unit", {}, ""),
     "pagfl": (gpdm.PAGFL, "unit", {}, ""),

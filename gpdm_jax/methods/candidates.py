@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpdm_jax.core.fit import CONFIRMED
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.inference.criteria import best_of
 from gpdm_jax.methods.cautions import Caution, Kind, warn
@@ -69,6 +70,7 @@ class Contest:
         self.scores: dict[int, Any] = {}
         self.rows: dict[int, dict[str, Any]] = {}
         self.partitions: dict[int, tuple[float, np.ndarray]] = {}
+        self.confirmed: dict[int, bool] = {}
         self.unfinished: set[int] = set()
 
     @classmethod
@@ -115,6 +117,8 @@ class Contest:
         if self.options.criterion == "whitened":
             self.rows[k]["whitened"] = whitened(self.method, estimate)
         self.rows[k]["converged"] = bool(estimate.fit.converged)
+        if self.method.searches and self.method.confirms:
+            self.confirmed[k] = is_confirmed(estimate)
         self.partitions[k] = (float(estimate.fit.ssr), estimate.fit.groups)
         self.unfinished.discard(k)
         if keep or len(self.settings) * self.data.x.size <= KEPT_CELLS:
@@ -237,6 +241,14 @@ def finished(
         )
         warn([Caution(Kind.OTHER, text)], 2)
     return complete.assign(chosen=table["chosen"]), contest.others(best)
+
+
+def is_confirmed(estimate: Estimate) -> bool:
+    """Whether enough of the search's independent tries agree, if there was a search."""
+    report = estimate.fit.search
+    return bool(
+        not report.n_starts or report.n_best >= min(CONFIRMED, estimate.options.search.starts)
+    )
 
 
 def size_of(value: Any) -> Any:

@@ -220,6 +220,10 @@ class Estimator(Generic[S]):
 
     # Choosing among fits.
 
+    def default_criterion(self, data: Dataset, settings: S) -> str:
+        """`criterion`, unless the model has a reason for another with these data or settings."""
+        return self.criterion
+
     def trimmed(self, estimate: Estimate[S]) -> Any:
         """The fit without the room that its settings leave unused."""
         G = estimate.settings.get("G", estimate.G)

@@ -284,6 +284,10 @@ class MixtureMethod(Estimator[MixtureSettings]):
         given = {"offset": data.offset, "times": data.times}
         return super().arguments(data, settings, options) | given
 
+    def default_criterion(self, data: Dataset, settings: MixtureSettings) -> str:
+        # Too few groups bias a nonlinear model's slopes, and one too many costs them little.
+        return "hqic" if data.terms and settings.family != NORMAL else "bic"
+
     def score(self, estimate: Estimate[MixtureSettings]) -> Any:
         return self.describe(estimate).size, estimate.fit.collapsed.any()
 

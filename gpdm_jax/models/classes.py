@@ -280,7 +280,8 @@ class GroupedMixture(Model, arguments=takes.MixtureArguments):
     Args:
         dependent: The outcome, as in `Model`.
         exog: The regressors, if any.
-        G: The number of groups, or a range to choose from by BIC.
+        G: The number of groups, or a range to choose from: by BIC, or by the milder HQIC where a
+            logit, probit or Poisson model has regressors.
         family: "normal", "logit", "probit" or "poisson".
         trend: The degree of each group's polynomial in time: 0 for an intercept alone. By default
             each group has a free path.

@@ -51,11 +51,13 @@ def candidates_of(method: Estimator, settings: Any) -> Candidates:
     )
 
 
-def _criterion(method: Estimator, data: Dataset, ranged: list[str], given: Any) -> str:
+def _criterion(method: Estimator, data: Dataset, candidates: Candidates, given: Any) -> str:
+    ranged = candidates.ranged
     if given is None:
+        usual = method.default_criterion(data, candidates.tried[0])
         by_gmm = data.instruments is not None and method.capabilities.differenced
         published = method.criterion == "whitened" and ("G" not in ranged or by_gmm)
-        return method.published if published and ranged else method.criterion
+        return method.published if published and ranged else usual
     given = given.lower() if isinstance(given, str) else given
     check_choice("criterion", given, method.criteria)
     return given
@@ -66,7 +68,7 @@ def choose(
 ) -> tuple[Estimate, pd.DataFrame | None, list[Caution], tuple[Tried, ...]]:
     """The best candidate's estimate, the table of all, cautions about the choice, and the fits."""
     tried, ranged = candidates
-    criterion = _criterion(method, data, ranged, options.criterion)
+    criterion = _criterion(method, data, candidates, options.criterion)
     options = replace(options, criterion=criterion)
     if not ranged:
         return *method.select(fit_one(method, data, tried[0], options)), [], ()
@@ -76,6 +78,17 @@ def choose(
     table = contest.table()
     best = int(table["chosen"].argmax())
     cautions = _cautions(method, table, ranged, criterion)
+    # A candidate that lost the race after a short search was too far behind to matter.
+    doubtful = (
+        {k for k, sure in contest.confirmed.items() if not sure} - contest.unfinished - {best}
+    )
+    if doubtful:
+        named = (", ".join(f"{name}={tried[k][name]}" for name in ranged) for k in sorted(doubtful))
+        text = (
+            f"The search is unsure of its best fit at {'; '.join(named)}, and a better one could"
+            " change the choice. Look for it with runs=50, or another random_state."
+        )
+        cautions.append(Caution(Kind.SEARCH, text))
     return contest.estimate(best), table, cautions, contest.others(best)
 
 
@@ -96,6 +109,8 @@ def _cautions(
         advice = "Widen the range."
         if name == "G" and chosen == values.max():
             rather = "Add unit effects or factors"
+            if "trend" in method.defaults:
+                rather = "See adequacy()"
             if criterion != "whitened" and "whitened" in method.criteria:
                 rather = 'Try criterion="whitened", which allows for persistent errors'
             advice = (

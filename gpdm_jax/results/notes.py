@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpdm_jax.core.fit import CONFIRMED
 from gpdm_jax.exceptions import listing
 from gpdm_jax.inference.criteria import information_criteria, whitened_penalty
 from gpdm_jax.inference.misplacement import DOUBTFUL
 from gpdm_jax.inference.variation import two_way
 from gpdm_jax.inference.whitened import deviance, whitened_criterion
+from gpdm_jax.methods.candidates import is_confirmed
 from gpdm_jax.methods.cautions import Caution, Kind, ranked
 from gpdm_jax.methods.description import Description
 from gpdm_jax.results import resampling
@@ -248,9 +248,9 @@ def _in_words(slopes: list[str]) -> str:
 
 def on_search(record: Description) -> list[Caution]:
     """A note if too few of the search's independent tries agree."""
-    report, options = record.fit.search, record.estimate.options
-    if not report.n_starts or report.n_best >= min(CONFIRMED, options.search.starts):
+    if is_confirmed(record.estimate):
         return []
+    report = record.fit.search
     text = (
         f"Only {'one' if report.n_best < 2 else 'two'} of the search's independent tries reached"
         " this fit, so a better one may exist. Look for it with runs=50, or another random_state."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpdm_jax.core.projection import Projection
 from gpdm_jax.exceptions import InputError
-from gpdm_jax.inference.criteria import SAME, information_criteria, whitened_penalty
+from gpdm_jax.inference.criteria import SAME, whitened_penalty
 from gpdm_jax.inference.variation import outcome_lags
 from gpdm_jax.inference.whitened import whitened_criterion
 from gpdm_jax.methods.cautions import Caution, Kind
@@ -47,10 +47,13 @@ def _scores_better(method: Estimator, record: Description, table: pd.DataFrame |
     """Whether the model's default criterion prefers one group to the fit."""
     estimate = record.estimate
     by_gmm = record.data.instruments is not None and method.capabilities.differenced
-    if "G" not in method.ranges or method.criterion not in ("whitened", "bic") or by_gmm:
+    criterion = method.default_criterion(record.data, estimate.settings)
+    if "G" not in method.ranges or by_gmm:
+        return False
+    if criterion not in ("whitened", "classification", "bic", "hqic"):
         return False
     had_the_choice = table is not None and "G" in table and table["G"].min() == 1
-    if had_the_choice and estimate.options.criterion == method.criterion:
+    if had_the_choice and estimate.options.criterion == criterion:
         return False
     settings = {**estimate.settings, "G": 1}
     if np.ndim(settings.get("GF", 0)):
@@ -61,10 +64,12 @@ def _scores_better(method: Estimator, record: Description, table: pd.DataFrame |
         pooled = fit_one(method, record.data, settings, estimate.options, room)
     except InputError:
         return False
-    if method.criterion == "whitened":
+    if criterion == "whitened":
         return whitened(method, pooled) < whitened(method, estimate) - SAME
-    theirs, own = (information_criteria(r.size)["bic"] for r in (method.record(pooled), record))
-    return bool(theirs < own)
+    both = [pooled, estimate]
+    return (
+        method.compare([e.settings for e in both], list(map(method.score, both)), criterion)[1] == 0
+    )
 
 
 def _what_next(record: Description) -> str:

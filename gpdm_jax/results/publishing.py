@@ -316,7 +316,8 @@ def table_of(
         if sentence not in shared:
             by_titles.setdefault(", ".join(titles_of), []).append(sentence)
     notes += [f"{names}: {' '.join(sentences)}" for names, sentences in by_titles.items()]
-    notes = [note.replace("Standard errors are", "They are", len(shared) > 0) for note in notes]
+    if slopes and shared and shared[0].startswith("Standard errors are"):
+        notes = [note.replace("Standard errors are", "They are", 1) for note in notes]
     if any(MISSING in cell.text for pair in slopes for row in pair for cell in row.cells):
         notes.append(f"{MISSING}: the group's data do not determine it.")
     models = dict.fromkeys(record.title for record in fits)

@@ -848,7 +848,7 @@ class Results:
         if self._with_errors(standard_errors).boot is not self._boot:
             return replace(self, _boot=None).summary(confidence_level)
         record, chosen = self._record, self._selection is not None
-        clear = self._automatic and not self._doubtful
+        clear = self._automatic and not self._doubtful and record.probabilities is None
         facts = presentation.facts(record, self._first_stage, self.misplaced, chosen, clear)
         members, headings = presentation.members(record, chosen)
         rows = treatment.with_effect(record, self.tidy(confidence_level), confidence_level)

@@ -8,12 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
-from gpdm_jax.core.linalg import divide
 from gpdm_jax.estimators.likelihood.special import log, mills
 from gpdm_jax.exceptions import check_choice
-
-# A unit's effect moves no further than this in one step, as Newton's overshoots in a flat tail.
-LONGEST_SHIFT = 2.0
 
 
 class Terms(NamedTuple):
@@ -59,18 +55,6 @@ class Family(NamedTuple):
     def constant(self, y: Array) -> Array:
         """The part of the log likelihood that the loss leaves out."""
         return jnp.zeros_like(y) if self.binary else -special.gammaln(y + 1)
-
-    def shift(self, score: Array, information: Array) -> tuple[Array, Array]:
-        """A step in an effect that rows share, from their totals, and the fall in their loss.
-
-        It is exact for Poisson, and Newton's step otherwise.
-        """
-        step = divide(score, information)
-        if self.binary:
-            step = jnp.clip(step, -LONGEST_SHIFT, LONGEST_SHIFT)
-            return step, step * (2 * score - step * information)
-        step = jnp.log(jnp.maximum(1 + step, jnp.finfo(step.dtype).eps))
-        return step, 2 * ((information + score) * step - score)
 
 
 def _times_log(values: Array) -> Array:

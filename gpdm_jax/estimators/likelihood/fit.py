@@ -109,8 +109,13 @@ def fit_given_groups(
     if debias:
         parts = jnp.concatenate([cells.observed[None], cells.halves()]).swapaxes(1, 2)
         each = jax.lax.map(on, parts)
-        best, identified = jax.tree.map(lambda a: a[0], each), each.identified.all(0)
-        beta = jnp.where(identified, 2 * best.at.beta - each.at.beta[1:].mean(0), best.at.beta)
+        best, in_halves = jax.tree.map(lambda a: a[0], each), each.identified[1:]
+        # Each half has twice the bias, so one will do where the other has no finite slope.
+        halves = divide(
+            jnp.where(in_halves, each.at.beta[1:], 0).sum(0), in_halves.sum(0, rows.y.dtype)
+        )
+        identified = best.identified & in_halves.any(0)
+        beta = jnp.where(identified, 2 * best.at.beta - halves, best.at.beta)
         # The effects are those that go best with the corrected slopes.
         offset = rows.offset + combined(rows.x[first:], beta[first:, None, groups])
         held = without(rows, best.separated)._replace(x=rows.x[:first], offset=offset)

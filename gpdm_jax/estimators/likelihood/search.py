@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from gpdm_jax.core.implicit import iterate
-from gpdm_jax.core.linalg import einsum
+from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
 from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
 from gpdm_jax.estimators.likelihood.families import Family
@@ -21,6 +21,8 @@ NEWTON_STEPS = 4
 TRUSTED = 0.01
 # The most steps for the units' own effects, which begin where the last step left them.
 PROFILE_STEPS = 4
+# A unit's effect moves no further than this in one step, as Newton's overshoots in a flat tail.
+LONGEST_SHIFT = 2.0
 
 
 def find_groups(
@@ -153,22 +155,37 @@ def unit_costs(
     """
     family, offset = form.family, rows.offset + rows.of_levels(at)
 
+    def index_of(eta: Array) -> Array:
+        slopes = combined(rows.x[:, None], at.beta[:, :, None, None])
+        return slopes + at.alpha.T[..., None] + offset[None] + eta[:, None]
+
     def totals(eta: Array) -> list[Array]:
-        index = combined(rows.x[:, None], at.beta[:, :, None, None]) + at.alpha.T[..., None]
-        loss, score, information = family.terms(rows.y[None], index + offset[None] + eta[:, None])
+        loss, score, information = family.terms(rows.y[None], index_of(eta))
         return [jnp.sum(mass * a, 1) for a in (loss - rows.best_loss[None], score, information)]
 
     if not form.spec.entity_effects:
         return totals(eta)[0], eta
+    if not family.binary:
+        return _at_best_level(rows, index_of(jnp.zeros_like(eta)), mass)
 
     def advance(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         deviance, score, information = totals(carry[1])
-        shift, fall = family.shift(score, information)
+        shift = jnp.clip(divide(score, information), -LONGEST_SHIFT, LONGEST_SHIFT)
+        fall = shift * (2 * score - shift * information)
         costs = jnp.maximum(deviance - fall, 0)
         # A fall is known to a fraction of itself, which matters only near a unit's best group.
         close = fall <= TRUSTED * costs + costs - costs.min(0)[None]
         return (costs, carry[1] + shift), close.all()
 
-    if not family.binary:
-        return advance((eta, eta))[0]
     return iterate(advance, (eta, eta), steps)[0]
+
+
+def _at_best_level(rows: Rows, index: Array, mass: Array) -> tuple[Array, Array]:
+    """The Poisson deviances (G, N) of a (G, T, N) index with the best effect for each unit; and
+    those effects. In this form nothing cancels, however far off the index is."""
+    top = jnp.where(mass > 0, index, jnp.finfo(index.dtype).min / 2).max(1)
+    below = jnp.where(mass > 0, index - top[:, None], 0)
+    counts, means = jnp.sum(mass * rows.y[None], 1), jnp.sum(mass * jnp.exp(below), 1)
+    level = jnp.log(jnp.maximum(divide(counts, means), jnp.finfo(index.dtype).eps))
+    rest = jnp.sum(mass * (2 * rows.y[None] * below + rows.best_loss[None]), 1)
+    return 2 * counts * (1 - level) - rest, jnp.where(means > 0, level - top, 0)
