@@ -78,7 +78,7 @@ def _effects(record: Record, fit: Any, changes: Sequence[Change]) -> Iterator[Ef
     live, index = record.data.mask & (fit.separated == 0), fit.index
     if (fit.beta != fit.uncorrected)[fit.identified].any():
         links = {"poisson": np.log, "probit": scipy.special.ndtri, "logit": scipy.special.logit}
-        index = links[record.link](np.where(live, fit.mean, 0.5))
+        index = links[record.link](np.where(live & (fit.index != 0), fit.mean, 0.5))
     for change in changes:
         found = row_effects(record.link, record.data.x, index, fit.beta[fit.groups], change)
         yield Effect(found.values * live, found.by_index * live, found.by_slopes * live[..., None])

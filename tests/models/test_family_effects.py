@@ -125,6 +125,7 @@ def test_the_search_gains_nothing_from_a_regressor_that_separates_a_group(frame)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Left out 3 units")
 def test_every_seed_finds_the_best_groups_of_patents(shared, optimised):
     frame, formula = (
         pd.read_csv(shared("studies/patents.csv")),

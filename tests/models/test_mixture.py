@@ -117,7 +117,7 @@ def test_serial_correlation_is_a_regression_on_the_past_and_no_reason_for_groups
     rng = np.random.default_rng(0)
     y = rng.normal(size=(300, 1)) + rng.normal(size=(300, 4)).cumsum(1)
     result = gpdm.GroupedMixture(y, None, range(1, 4)).fit()
-    # Over four periods the model has any covariance, so its likelihood is the multivariate normal's.
+    # Over four periods the model allows any covariance, as the multivariate normal does.
     normal = scipy.stats.multivariate_normal(y.mean(0), np.cov(y.T, bias=True))
     assert result.G == 1 and result.loglik == pytest.approx(normal.logpdf(y).sum(), abs=1e-6)
     with pytest.warns(GpdmWarning, match="edge"):
@@ -127,11 +127,12 @@ def test_serial_correlation_is_a_regression_on_the_past_and_no_reason_for_groups
 def test_a_group_never_wins_by_a_variance_of_zero():
     y = np.random.default_rng(1).normal(size=(40, 4))
     y[:3] = 0.5
-    model = gpdm.GroupedMixture(y, None, range(1, 4), trend=0, serial_correlation=False)
-    assert model.fit().params["sigma"].min() > 0.2
-    y[:20], y[20:] = 0.5, y[20:] + 50
-    with pytest.warns(GpdmWarning, match="collapsed"):
-        gpdm.GroupedMixture(y, None, 2, trend=0, serial_correlation=False).fit()
+    result = gpdm.GroupedMixture(y, None, 2, trend=0, serial_correlation=False).fit()
+    assert result.params["sigma"].min() > 0.2
+    assert any("3 units never change" in note for note in result.notes)
+    with pytest.warns(GpdmWarning) as caught:
+        gpdm.GroupedMixture(y[3:5], None, 2, trend=0, serial_correlation=False).fit()
+    assert any("has collapsed" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.slow
@@ -162,7 +163,7 @@ def test_the_pure_function_has_the_derivative_of_its_maximum(x64):
     ones, step = np.ones(N), 1e-4 * (np.arange(N) == 7)
     fit, gradient = fitted(ones), jax.grad(lambda w: fitted(w).beta[1, 0])(ones)
     difference = (fitted(ones + step).beta - fitted(ones - step).beta)[1, 0] / 2e-4
-    assert gradient[7] == pytest.approx(difference, rel=0.02)
+    assert float(gradient[7]) == pytest.approx(float(difference), rel=0.02)
     panel = gpdm.Panel(y, x, np.isfinite(y))
     np.testing.assert_allclose(gradient, inference.influence(fit, panel)[:, 1, 0], atol=1e-7)
     assert inference.select_groups(estimators.grouped_mixture, panel, 3, criterion="bic").G == 2
