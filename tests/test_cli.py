@@ -1,6 +1,7 @@
 import json
 import math
 import os
+import signal
 import subprocess
 import sys
 
@@ -98,7 +99,12 @@ def test_ctrl_c_during_the_imports_is_one_line(start, tmp_path):
     folders = os.pathsep.join([str(tmp_path), os.path.dirname(gpdm.__path__[0])])
     environment = os.environ | {"PYTHONPATH": folders}
     done = subprocess.run(
-        [sys.executable, *start, "demo"], cwd=tmp_path, env=environment, capture_output=True
+        [sys.executable, *start, "demo"],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        # A background job inherits a deaf ear for Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert (done.returncode, done.stderr) == (130, b"gpdm: error: Interrupted.\n")
 
@@ -108,6 +114,7 @@ def test_a_failed_report_keeps_the_earlier_saved_result_too(tmp_path, capsys):
     (saved := tmp_path / "results.gpdm").write_text("earlier")
     (tmp_path / "report.html").mkdir()
     flags = ["--index", "unit", "time", "--groups", "1", "--no-cache", "--out", str(tmp_path)]
+    flags.append("--no-sensitivity")
     assert main(["fit", str(path), "y ~ x1", *flags]) == 1
     assert "report.html" in capsys.readouterr().err
     assert saved.read_text() == "earlier" and len(list(tmp_path.iterdir())) == 3

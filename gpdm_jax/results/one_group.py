@@ -52,14 +52,14 @@ def _scores_better(method: Estimator, record: Description, table: pd.DataFrame |
         return False
     if criterion not in ("whitened", "classification", "bic", "hqic"):
         return False
-    had_the_choice = table is not None and "G" in table and table["G"].min() == 1
-    if had_the_choice and estimate.options.criterion == criterion:
+    tried = [] if table is None or "G" not in table else table["G"].tolist()
+    if 1 in tried and estimate.options.criterion == criterion:
         return False
     settings = {**estimate.settings, "G": 1}
     if np.ndim(settings.get("GF", 0)):
         settings["GF"] = max(settings["GF"])
-    # With room for the fit's groups, a padded model runs the program that is already compiled.
-    room = {"G": record.G} if method.pads else None
+    # With room for the fit's groups, it runs the program that is already compiled.
+    room = {"G": max([record.G, *tried])} if method.pads or tried else None
     try:
         pooled = fit_one(method, record.data, settings, estimate.options, room)
     except InputError:

@@ -271,7 +271,10 @@ def test_the_closed_form_of_cr2_is_that_on_dummies(gaps, unit, time):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"family": "logit", "absorbed": "shift"}, "grouped_likelihood takes no further effects"),
+        (
+            {"model": "su_shi_phillips", "family": "logit", "absorbed": "shift"},
+            "classo_likelihood takes no further effects",
+        ),
         ({"family": "poisson", "instruments": True}, "grouped_likelihood takes no instruments"),
         ({"model": "su_shi_phillips", "instruments": True, "weights": "by_row"}, "no row weights"),
         ({"model": "su_shi_phillips", "instruments": True, "absorbed": "shift"}, "or absorbed"),

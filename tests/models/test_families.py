@@ -152,7 +152,7 @@ def test_the_probit_of_civil_war_reaches_the_known_likelihoods(shared, capsys):
         (
             "x ~ d",
             {"family": "logit"},
-            r"needs an outcome of 0 or 1, and 'x' is .* for unit '0' in",
+            r"needs an outcome of 0 to 1, and 'x' is .* for unit '0' in",
         ),
         (
             "x ~ d",
@@ -163,7 +163,7 @@ def test_the_probit_of_civil_war_reaches_the_known_likelihoods(shared, capsys):
         ("y ~ x", {"family": "logit", "offset": "size"}, 'needs family="poisson"'),
         ("y ~ x", {"offset": "size"}, 'needs family="poisson"'),
         ("y ~ x", {"family": "logit", "model": "mahalanobis"}, "continuous outcome"),
-        ("y ~ x | d", {"family": "logit"}, r"enter others as C\(column\)"),
+        ("y ~ x | d", {"family": "logit", "model": "su_shi_phillips"}, "do: .*grouped_likelihood"),
         ("y ~ x", {"family": "logit", "instruments": ["size"]}, "no 2SLS"),
         ("g ~ x | unit", {"family": "probit"}, "never changes within any unit"),
     ],

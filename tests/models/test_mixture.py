@@ -127,12 +127,12 @@ def test_serial_correlation_is_a_regression_on_the_past_and_no_reason_for_groups
 def test_a_group_never_wins_by_a_variance_of_zero():
     y = np.random.default_rng(1).normal(size=(40, 4))
     y[:3] = 0.5
-    result = gpdm.GroupedMixture(y, None, 2, trend=0, serial_correlation=False).fit()
-    assert result.params["sigma"].min() > 0.2
-    assert any("3 units never change" in note for note in result.notes)
-    with pytest.warns(GpdmWarning) as caught:
-        gpdm.GroupedMixture(y[3:5], None, 2, trend=0, serial_correlation=False).fit()
-    assert any("has collapsed" in str(warning.message) for warning in caught)
+    model = gpdm.GroupedMixture(y, None, range(1, 3), trend=0, serial_correlation=False)
+    chosen = model.fit()
+    assert chosen.G == 1 and chosen.selection["collapsed"].tolist() == [False, True]
+    assert chosen.selection["bic"].idxmin() == 1
+    with pytest.warns(GpdmWarning, match="has collapsed"):
+        assert any("3 units never change" in note for note in model.fit(G=2).notes)
 
 
 @pytest.mark.slow

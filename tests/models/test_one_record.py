@@ -159,7 +159,7 @@ def test_one_common_path_has_one_error_which_its_bootstrap_confirms(model):
 )
 def test_a_pure_estimator_without_instruments_refuses_them(name):
     y, x = np.ones((12, 8), np.float32), np.ones((12, 8, 1), np.float32)
-    sizes = () if name in ("unit_slopes", "fuse_time", "bai") else (2,)
+    sizes = () if name in ("unit_slopes", "mean_group", "two_step", "fuse_time", "bai") else (2,)
     more = {"temperature": 1.0} if name.startswith("soft") else {}
     if name == "grouped_loss":
         more = {"loss": lambda b, y, x: (y - x @ b) ** 2, "init": lambda key: np.ones(1, y.dtype)}

@@ -131,7 +131,7 @@ def test_a_report_that_fails_leaves_the_earlier_one_whole(result, tmp_path, monk
         path.write_text(text)
     monkeypatch.setattr(plt.Figure, "savefig", full_disk)
     with pytest.raises(OSError, match="No space"):
-        result.report(tmp_path)
+        result.report(tmp_path, sensitivity=False)
     plt.close("all")
     assert {path: path.read_text() for path in tmp_path.iterdir()} == earlier
 
