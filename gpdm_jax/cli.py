@@ -141,7 +141,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--criterion", help="what chooses within a range")
     add("--set", action="append", type=_setting, metavar="NAME=VALUE", help="any other setting")
 
-    add = fit.add_argument_group("the search and the errors").add_argument
+    add = fit.add_argument_group("the search and the standard errors").add_argument
     add("--seed", dest="random_state", type=int, metavar="N", help="0 by default")
     add("--algorithm", help="population, restarts, vns or three_step")
     add("--starts", type=int, metavar="N", help="the starts in one batch")
@@ -151,7 +151,7 @@ def _parser() -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
     add("--search-dtype", metavar="TYPE", help="float32 to search in single precision")
     add("--cov-type", help="auto, bootstrap, cr2, clustered, driscoll_kraay, robust and others")
     add("--clusters", nargs="+", metavar="COLUMN", help="clusters other than units; one or two")
-    add("--bandwidth", type=float, metavar="LAGS", help="of kernel or Driscoll-Kraay errors")
+    add("--bandwidth", type=float, metavar="LAGS", help="for --cov-type kernel or driscoll_kraay")
 
     add = fit.add_argument_group("the file, where it is ambiguous").add_argument
     add("--encoding", help="such as cp1252")

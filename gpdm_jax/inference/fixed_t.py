@@ -17,8 +17,9 @@ from gpdm_jax.exceptions import InputError
 from gpdm_jax.inference.covariance import Covariance, covariance
 
 PLAIN_ONLY = (
-    "Fixed-T errors are derived for least squares with a path for each group, slopes that are all"
-    ' common or all by group, and no row weights or further effects. Use cov_type="bootstrap".'
+    "Fixed-T standard errors are derived for least squares with a path for each group, slopes that"
+    " are all common or all by group, and no row weights or further effects."
+    ' Use cov_type="bootstrap".'
 )
 
 

@@ -334,9 +334,9 @@ class MixtureMethod(Estimator[MixtureSettings]):
         constant = (np.nanmax(y, 1) == np.nanmin(y, 1)) & (data.mask.sum(1) > 2)
         if estimate.settings.family == NORMAL and estimate.G > 1 and constant.sum() > 1:
             text = (
-                f"{constant.sum():,} units never change their outcome: {listing(data.units[constant])}."
-                " A normal mixture can give them no group of their own, whose variance would be"
-                " zero. Set them apart beforehand."
+                f"{constant.sum():,} units never change their outcome:"
+                f" {listing(data.units[constant])}. A normal mixture can give them no group of"
+                " their own, whose variance would be zero. Set them apart beforehand."
             )
             notes.append(Caution(Kind.FRAGILE, text))
         record = self.describe(estimate)

@@ -207,7 +207,7 @@ def short_panel(estimate: Estimate) -> list[Caution]:
         return []
     text = (
         f"With about {T:.0f} periods for each unit's effect, the slopes have a bias of order 1/T"
-        ' that the errors do not cover. Set bias_correction="jackknife".'
+        ' that the standard errors do not cover. Set bias_correction="jackknife".'
     )
     return [Caution(Kind.FRAGILE, text)]
 

@@ -89,7 +89,8 @@ class TwoStepMethod(Estimator[TwoStepSettings]):
 
     def replication(self, estimate: Estimate) -> dict[str, Any]:
         raise InputError(
-            "two_step has no bootstrap. Its clusters are chosen so that clustered errors hold."
+            "two_step has no bootstrap. Its clusters are chosen so that clustered standard errors"
+            " hold."
         )
 
     def describe(self, estimate: Estimate) -> Description:

@@ -52,7 +52,7 @@ class UnitSlopesMethod(Estimator[Settings]):
     grouped = False
 
     def least_periods(self, data: Dataset, settings: Settings) -> tuple[int, str]:
-        return len(data.terms) + 2, "its own intercept, slopes and errors"
+        return len(data.terms) + 2, "its own intercept, slopes and standard errors"
 
     def replication(self, estimate: Estimate) -> dict[str, Any]:
         raise InputError("Resampling units says nothing of a unit's own slopes. Use cov_type=.")

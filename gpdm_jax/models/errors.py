@@ -25,8 +25,9 @@ def errors_of(
     codes, ways = (None, None) if clusters is None else _cluster_codes(data, clusters)
     if data.treated is not None and (ways is not None or cov_type == "driscoll_kraay"):
         raise InputError(
-            "A treatment's effect compares each unit's periods with each other, so its errors need"
-            " one column of clusters that hold whole units, such as the units or their regions."
+            "A treatment's effect compares each unit's periods with each other, so its standard"
+            " errors need one column of clusters that hold whole units, such as the units or their"
+            " regions."
         )
     if ways is not None and cov_type not in ("auto", "clustered"):
         raise InputError(

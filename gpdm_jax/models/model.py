@@ -141,7 +141,7 @@ class Model:
             if name in ELSEWHERE:
                 raise InputError(f"{name}= is an argument of {ELSEWHERE[name]}.")
             if name in OPTION_NAMES and name not in usable:
-                hint = " Its floor is min_group_frac." * (
+                hint = " Use min_group_frac instead." * (
                     name == "min_group_size" and "min_group_frac" in usable
                 )
                 raise InputError(

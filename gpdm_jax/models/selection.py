@@ -112,7 +112,7 @@ def _cautions(
             if "trend" in method.defaults:
                 rather = "See adequacy()"
             if criterion != "whitened" and "whitened" in method.criteria:
-                rather = 'Try criterion="whitened", which allows for persistent errors'
+                rather = 'Try criterion="whitened", which allows for serial correlation'
             advice = (
                 "The units may differ by degrees rather than in groups, and then every further"
                 f" group helps. {rather}; or widen the range once, and if G follows it, treat the"

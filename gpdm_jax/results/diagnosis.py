@@ -46,7 +46,7 @@ def examined(
         fit.ssr <= rounding * np.vdot(data.y, data.y)
         and fit.ssr <= rounding * data.y[data.mask].var() * data.nobs
     ):
-        text = "The model fits the outcome exactly, so its errors and criteria are rounding noise."
+        text = "The model fits the outcome exactly, so standard errors and criteria mean nothing."
         cautions.append(Caution(Kind.OTHER, text))
 
     def named(flags: np.ndarray) -> str:
@@ -70,7 +70,7 @@ def examined(
     lacking = fit.free & (cov.dof <= 0)
     if lacking.any():
         text = (
-            "The groups overlap too much for fixed-T errors. Use the bootstrap."
+            "The groups overlap too much for fixed-T standard errors. Use the bootstrap."
             if errors.cov_type == "fixed_t" and (cov.dof <= 0).all()
             else f"There are no standard errors for {named(lacking)}: too small for"
             f" cov_type={errors.cov_type!r}."

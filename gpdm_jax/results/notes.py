@@ -63,14 +63,14 @@ def current(
         share = f"The groups are poorly separated: about {misplaced:.0%} of units may be misplaced."
         if not record.boot:
             text = (
-                f"{share} These errors take the groups as known and will be too narrow; use the"
-                ' bootstrap (cov_type="bootstrap").'
+                f"{share} These standard errors take the groups as known and will be too narrow;"
+                ' use the bootstrap (cov_type="bootstrap").'
             )
             notes.append(Caution(Kind.NARROW, text))
         elif automatic:
             text = (
-                f"{share} So the errors come from a bootstrap that searches for the groups anew."
-                " See membership before you name any unit's group."
+                f"{share} So the standard errors come from a bootstrap that searches for the groups"
+                " anew. See membership before you name any unit's group."
             )
             notes.append(Caution(Kind.DOUBT, text))
     return ranked(notes)

@@ -62,13 +62,13 @@ def facts(
     if data.instrument_terms:
         lines["Instruments"] = ", ".join(data.instrument_terms)
     if first_stage is not None and len(first_stage):
-        lines["Least first-stage F"] = f"{first_stage['F'].min():.1f}"
+        lines["Lowest first-stage F"] = f"{first_stage['F'].min():.1f}"
     lines["Effects"] = publishing.effects_text(record)
     lines |= record.facts
     if estimate.settings.get("bias_correction"):
         lines["Bias correction"] = estimate.settings["bias_correction"]
     if estimate.options.min_group_size is not None:
-        lines["Least group size"] = f"{estimate.options.min_group_size:g}"
+        lines["Minimum group size"] = f"{estimate.options.min_group_size:g}"
     if chosen:
         lines["Chosen by"] = estimate.options.criterion
     if record.size.loglik is None:
@@ -77,11 +77,11 @@ def facts(
             lines["Objective"] = f"{fit.objective:.7g}"
     if record.least_squares or record.size.loglik is not None:
         lines |= {n.upper(): f"{v:.2f}" for n, v in information_criteria(record.size).items()}
-    lines["Errors"] = record.cov_type
+    lines["Standard errors"] = record.cov_type
     if record.boot:
-        lines["Errors"] += f", {len(record.boot.good)} draws"
+        lines["Standard errors"] += f", {len(record.boot.good)} draws"
     elif clear and record.grouped and record.G > 1 and (K or estimate.known):
-        lines["Errors"] += ", groups given" if estimate.known else ", groups clear"
+        lines["Standard errors"] += ", groups given" if estimate.known else ", groups clear"
     has_rivals = np.isfinite(fit.margin).any()
     if has_rivals:
         lines["Misplaced"] = f"about {misplaced:.0%}" if misplaced >= 0.01 else "under 1%"

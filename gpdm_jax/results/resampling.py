@@ -60,7 +60,7 @@ def cautions(record: Description, boot: Resampled) -> list[Caution]:
         more = f", and {len(lost) - MOST_NAMED} more slopes" * (len(lost) > MOST_NAMED)
         texts.append(
             f"Some of the {done} bootstrap replications could not identify {named}{more}. Each"
-            " error rests on the rest, and may be too small: use fewer groups."
+            " standard error uses the other replications, and may be too small: use fewer groups."
         )
     return [Caution(Kind.FAILED, text) for text in texts]
 

@@ -103,7 +103,9 @@ class Results:
     def _with_errors(self, kind: str) -> Description:
         check_choice("kind of standard error", kind, ("auto", "bootstrap", "analytical"))
         if kind == "bootstrap" and self._boot is None:
-            raise InputError("There are no bootstrap errors. Call bootstrap(n_boot) first.")
+            raise InputError(
+                "There are no bootstrap standard errors. Call bootstrap(n_boot) first."
+            )
         return replace(self._record, boot=None) if kind == "analytical" else self._record
 
     # The fit.

@@ -177,7 +177,7 @@ def equal_slopes(
     if clusters.kernel is not None or len(clusters.ways) > 1:
         raise InputError(
             "The test of estimated groups rests on CR2, which has no form for two-way clusters or"
-            " Driscoll–Kraay errors. Fit with clusters of one way."
+            " Driscoll–Kraay standard errors. Fit with one-way clusters."
         )
     later, early = _split_sample(method, record)
     if not clusters.whole_units:

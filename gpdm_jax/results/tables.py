@@ -203,7 +203,7 @@ def time_effects(record: Description, level: float) -> pd.DataFrame:
     if record.link == "quantile":
         raise InputError(
             'The effects of grouped_quantile vary by quantile. They are in params["alpha"] and'
-            ' params["time_effects"], and bootstrap() gives their errors.'
+            ' params["time_effects"], and bootstrap() gives their standard errors.'
         )
     if not record.varies_over_time and record.data.shape[1] > 1:
         raise InputError(f"{record.name} has no effects that vary over time.")
