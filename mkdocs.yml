@@ -21,12 +21,20 @@ plugins:
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
-  - treatment.md
-  - study.md
-  - coming-from.md
-  - data.md
-  - files.md
+  - Five jobs:
+      - study.md
+      - treatment.md
+      - no-groups.md
+      - mixtures.md
+      - jax.md
+  - Input:
+      - data.md
+      - files.md
+      - specification.md
+      - command-line.md
+      - coming-from.md
   - Models:
+      - models/index.md
       - models/fixed-effects.md
       - models/families.md
       - models/mahalanobis.md
@@ -34,17 +42,18 @@ nav:
       - models/interactive-effects.md
       - models/fused-lasso.md
       - models/quantiles.md
-  - errors.md
-  - specification.md
-  - choosing.md
-  - tests.md
-  - results.md
-  - paper.md
-  - jax.md
-  - command-line.md
-  - benchmarks.md
-  - limits.md
-  - upgrading.md
-  - architecture.md
-  - bibliography.md
-  - reference.md
+  - Inference:
+      - choosing.md
+      - errors.md
+      - tests.md
+  - Output:
+      - results.md
+      - paper.md
+  - Further:
+      - devices.md
+      - benchmarks.md
+      - limits.md
+      - upgrading.md
+      - architecture.md
+      - bibliography.md
+      - reference.md
