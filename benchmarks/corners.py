@@ -64,9 +64,7 @@ def logit():
     y, x, _, _ = sample("logit", "time", 20_000, 10)
     start = time.process_time()
     result = gpdm.GroupedFixedEffects(y, x, 3, family="logit").fit("clustered")
-    return {
-        "Logit, N = 20,000: processor time, cold": [time.process_time() - start, result.objective]
-    }
+    return {"Logit, N = 20,000: processor time, cold": [time.process_time() - start, result.objective]}
 
 
 def million(N=1_000_000):
