@@ -12,6 +12,8 @@ from gpdm_jax.core.linalg import divide
 from gpdm_jax.core.panel import Cells
 
 MOST_STEPS = 2000
+# A few steps stop early once they have cut the gap to this share.
+ROUGH = 0.01
 
 Projection = Callable[[Array], Array]
 
@@ -69,6 +71,15 @@ class Levels(NamedTuple):
         if not tangents:
             return solved(normal, target)
         return jax.lax.custom_linear_solve(normal, target, solved, symmetric=True)
+
+    def improved(self, rest: Projection, values: Array, effects: Array, steps: Array) -> Array:
+        """Effects that fit the values better, after a few steps of `fitted` from the given ones."""
+
+        def normal(direction: Array) -> Array:
+            return self.totals(rest(self.spread(direction)))
+
+        target = self.totals(rest(values - self.spread(effects)))
+        return effects + _conjugate_gradients(normal, target, divide(1, self.masses), ROUGH, steps)
 
     def is_clear_of(self, resid: Array, values: Array) -> Array:
         """Whether the effects could fit no more of (N, T) residuals, beside the values' size."""
@@ -139,7 +150,9 @@ def free_levels(levels: Levels, entity_effects: bool, by_period: bool, periods: 
     return total.astype(cells.z.dtype)
 
 
-def _conjugate_gradients(operator: Projection, target: Array, inverse: Array, tol: float) -> Array:
+def _conjugate_gradients(
+    operator: Projection, target: Array, inverse: Array, tol: float, steps: Array | int = MOST_STEPS
+) -> Array:
     first = jnp.sum(inverse * target**2)
 
     def advance(carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
@@ -152,4 +165,4 @@ def _conjugate_gradients(operator: Projection, target: Array, inverse: Array, to
         return carry, ~(new > tol**2 * first) | (step == 0)
 
     start = (jnp.zeros_like(target), target, inverse * target, first)
-    return iterate(advance, start, MOST_STEPS)[0][0]
+    return iterate(advance, start, steps)[0][0]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gpdm_jax.core.absorbing import levels_of, without_unit_trends
+from gpdm_jax.core.absorbing import Levels, Projection, levels_of, without_unit_trends
 from gpdm_jax.core.devices import Devices
 from gpdm_jax.core.exchange import MOST_REGRESSORS
 from gpdm_jax.core.group_effects import group_effects_problem, path_features, time_effects
@@ -14,6 +14,7 @@ from gpdm_jax.core.linalg import diagonal, einsum, solve_by_cholesky
 from gpdm_jax.core.margins import squared_costs, with_derivative
 from gpdm_jax.core.moments import (
     Common,
+    group_grams,
     group_squares,
     residuals,
     shared_terms,
@@ -30,6 +31,8 @@ from gpdm_jax.core.unit_losses import informative, own_gains, slopes_problem
 
 # The objective's error is of the order of this squared.
 ABSORBING_TOL = 1e-5
+# A step of the search takes so many conjugate gradients, from the effects of the step before.
+ABSORBING_STEPS = 4
 
 
 def find_groups(
@@ -44,12 +47,14 @@ def find_groups(
     """The least-squares partition, with its margins and objective on the data's scale."""
     coarse, sizes = near_zero(cells, spec).coarse(search.dtype)
     problem = linear_problem(coarse, spec, search.unit_devices(cells.shape[0]))
+    if groups is not None or G == 1:
+        problem = problem._replace(start=None)
 
     def on_sample(units: Array, weights: Array) -> Problem:
         whole = coarse
         if coarse.absorbed is not None:
             # A sample has too few cells on each level, so it takes the effects of the pooled fit.
-            whole = _net(coarse, spec, coarse.weights[None])
+            whole = _net(coarse, spec, _pooled_effects(coarse, spec))
         return linear_problem(whole.of_units(units, weights), spec)
 
     found = find_partition(
@@ -142,14 +147,14 @@ def _less_path(grams: Array, products: Array) -> Array:
     return grams - first * products[None]
 
 
-def _net(cells: Cells, spec: Specification, members: Array) -> Cells:
-    """The cells with the shared effects of the joint fit to a membership taken from the outcome."""
+def _shared_effects(cells: Cells, spec: Specification, members: Array) -> tuple[Levels, Projection]:
+    """The levels of the shared effects, and what the rest of a membership's fit leaves of values."""
     groups, G = jnp.argmax(members, 0).astype(jnp.int32), len(members)
     part = cells._replace(weights=members.sum(0))
     levels = levels_of(part, spec.time_effects is True)
     assert levels is not None
     z, before = own_effects(part, groups, G, spec).projected, group_squares(cells.z, members)
-    gram = einsum("nta,ntb,gn->abg", z, z, members)
+    gram = group_grams(z, members)
 
     def rest(values: Array) -> Array:
         values = own_effects(part._replace(z=values[..., None]), groups, G, spec).projected
@@ -157,29 +162,53 @@ def _net(cells: Cells, spec: Specification, members: Array) -> Cells:
         beta = slopes_from(gram.at[1:, 0].set(cross).at[0, 1:].set(cross), spec.common, before)[0]
         return residuals(z.at[..., :1].set(values), beta.T[groups])
 
-    tol = max(ABSORBING_TOL, float(jnp.finfo(z.dtype).eps) ** 0.5)
-    shared = levels.spread(levels.fitted(rest, cells.z[..., 0], tol, tangents=False))[..., None]
+    return levels, rest
+
+
+def _pooled_effects(cells: Cells, spec: Specification) -> Array:
+    """The shared effects of the fit with one group."""
+    levels, rest = _shared_effects(cells, spec, cells.weights[None])
+    tol = max(ABSORBING_TOL, float(jnp.finfo(cells.z.dtype).eps) ** 0.5)
+    return levels.fitted(rest, cells.z[..., 0], tol, tangents=False)
+
+
+def _net(cells: Cells, spec: Specification, effects: Array) -> Cells:
+    """The cells with shared effects taken from the outcome."""
+    levels = levels_of(cells, spec.time_effects is True)
+    assert levels is not None
+    shared = levels.spread(effects)[..., None]
     shared = cells.within(shared) if spec.entity_effects else shared
     return cells._replace(z=cells.z.at[..., :1].add(-shared), absorbed=None)
 
 
 def _absorbing_problem(cells: Cells, spec: Specification, devices: Devices) -> Problem:
-    """Each step finds the shared effects jointly, and is then that of the model without them."""
+    """The shared effects are the state. A step moves them towards the joint fit, and is then that
+    of the model without them."""
     inner = spec._replace(time_effects=spec.time_effects == "group" and "group")
     cells = without_unit_trends(cells) if spec.entity_effects else cells
+    pooled = _pooled_effects(cells, spec)
 
-    def step(members: Array, _: None) -> tuple[Array, Array | float, tuple]:
-        net = linear_problem(_net(cells, spec, members), inner, devices)
-        costs, penalty, fit = net.step(members, None)
-        return costs, penalty, (net, fit)
+    def held(effects: Array) -> Problem:
+        return linear_problem(_net(cells, spec, effects), inner, devices)
 
-    def gains(members: Array, groups: Array, found: tuple) -> Array:
-        net, fit = found
-        return net.gains(members, groups, fit)
+    def step(members: Array, effects: Array) -> tuple[Array, Array | float, Array]:
+        levels, rest = _shared_effects(cells, spec, members)
+        # A few founders say little of the effects, which then stay as they are.
+        is_whole = ((members.sum(0) > 0) | (cells.weights == 0)).all()
+        steps = jnp.where(is_whole, ABSORBING_STEPS, 0)
+        effects = levels.improved(rest, cells.z[..., 0], effects, steps)
+        costs, penalty, _ = held(effects).step(members, None)
+        return costs, penalty, effects
+
+    def gains(members: Array, groups: Array, effects: Array) -> Array:
+        net = held(effects)
+        assert net.gains is not None
+        return net.gains(members, groups, net.step(members, None)[2])
 
     plain = linear_problem(cells._replace(absorbed=None), inner)
     return plain._replace(
         step=step,
+        start=lambda _: pooled,
         gains=plain.gains and gains,
         with_slopes_held=None,
         loops=True,

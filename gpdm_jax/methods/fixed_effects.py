@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpdm_jax import estimators
+from gpdm_jax.core.search import Search
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.data.instruments import check_instruments, without_uninstrumented
 from gpdm_jax.exceptions import InputError
@@ -21,6 +22,10 @@ from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.parts import own_count, time_effects_of
 from gpdm_jax.methods.settings import Grouped, flag_or_terms, one_of, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
+
+# A level of an absorbed effect is small below this many rows. All runs together then see so many.
+SMALL_LEVEL = 50
+ROWS_OF_ALL_RUNS = 30_000
 
 
 @settings_class
@@ -53,6 +58,16 @@ def check_groups_differ(data: Dataset, settings: Any) -> None:
         )
 
 
+def with_affordable_runs(data: Dataset, options: Options) -> Options:
+    """The options with fewer runs of the search by default, under effects with many small levels.
+
+    Those follow each unit that moves, so that no two runs end alike and none would stop early.
+    """
+    if data.absorbed is None or options.runs or data.absorbed.max() * SMALL_LEVEL < data.nobs:
+        return options
+    return replace(options, runs=int(np.clip(ROWS_OF_ALL_RUNS // data.nobs, 1, Search.runs)))
+
+
 class _BonhommeManresaDescription(Description):
     def covariance(self) -> tuple[Covariance, list[Caution]]:
         if self.errors.cov_type != "fixed_t":
@@ -82,6 +97,9 @@ class BonhommeManresaMethod(Estimator[BonhommeManresaSettings]):
         data = super().prepare(without_uninstrumented(data), settings)
         check_instruments(data, self.absorbs(settings), differenced=False)
         return data
+
+    def arguments(self, data: Dataset, settings: Any, options: Options) -> dict[str, Any]:
+        return super().arguments(data, settings, with_affordable_runs(data, options))
 
     def describe(self, estimate: Estimate) -> Description:
         return _BonhommeManresaDescription.of(estimate, self.additive_terms(estimate.settings))

@@ -71,7 +71,8 @@ def sample_first(
 
     def founder(member: Member) -> Member:
         members = membership(spread(member.groups, nobody), G, drawn)
-        costs, _, state = problem.step(members, jax.tree.map(spread, member.state, blank))
+        known = blank if member.state is None else jax.tree.map(spread, member.state, blank)
+        costs, _, state = problem.step(members, known)
         groups = jnp.argmin(jnp.where(used[:, None], costs, jnp.inf), 0).astype(jnp.int32)
         return unvisited(groups, None if blank is None else state, problem.weights)
 
