@@ -15,6 +15,7 @@ from gpdm_jax.estimators.fused.pagfl import GROUP_PATHS
 from gpdm_jax.estimators.fused.splines import usual_knots
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.record import Term
+from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.methods.method import register
@@ -31,6 +32,10 @@ from gpdm_jax.methods.penalty_path import (
 )
 from gpdm_jax.methods.settings import flag_or_terms, one_of, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
+
+# Splines that must shrink leave so many periods for each coefficient, if straight lines do. With
+# fewer, the fits to single units that give the adaptive weights are mostly noise.
+PERIODS_PER_COEFFICIENT = 2
 
 
 def _common_path(name: str, value: Any) -> bool:
@@ -138,6 +143,16 @@ class _SplineDescription(FusedDescription):
         return {f"Principal component {k + 1}": b @ v for k, v in enumerate(directions)}
 
 
+def _most_splines(data: Dataset, settings: FuseTimeSettings, varying: int, usual: int) -> int:
+    """The d + M that the data can bear when so many terms vary: the ``usual`` one, or less."""
+    if settings.groups is not None:
+        return max(1, min(usual, len(data.periods) - 1))
+    K, periods = len(data.terms), int(data.mask.sum(1).min())
+    if K + usual * varying + 2 <= periods:
+        return usual
+    return max(1, (periods // PERIODS_PER_COEFFICIENT - K) // varying)
+
+
 @register
 class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     name = "fuse_time"
@@ -167,20 +182,38 @@ class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
             )
         M = usual_knots(data.nobs, varying) if settings.M is None else settings.M
         check_splines(settings.d, M)
-        shape = {"d": int(settings.d), "M": int(M), "intercept": bool(intercept)}
-        return shape | {"const_coef": tuple(sorted(constant))}
+        d, M = int(settings.d), int(M)
+        terms = {"intercept": bool(intercept), "const_coef": tuple(sorted(constant))}
+        most = _most_splines(data, settings, varying, d + M) if settings.M is None else d + M
+        if most == d + M:
+            return {"d": d, "M": M} | terms
+        return {"d": min(d, most), "M": max(most - d, 0), "shrunk_from": (d, M)} | terms
 
     def coefficients(self, data: Dataset, settings: FuseTimeSettings) -> int:
-        d, M, intercept, constant = self.splines(data, settings).values()
+        splines = self.splines(data, settings)
+        d, M = splines["d"], splines["M"]
         if d + M >= len(data.periods):
             raise InputError(
                 f"Splines with d={d} and M={M} have {d + M + 1} coefficients, and there are only"
                 f" {len(data.periods)} periods. Lower d or M."
             )
-        return len(data.terms) + (d + M) * (intercept + len(data.terms) - len(constant))
+        varying = splines["intercept"] + len(data.terms) - len(splines["const_coef"])
+        return len(data.terms) + (d + M) * varying
 
     def resolved(self, data: Dataset, settings: FuseTimeSettings) -> FuseTimeSettings:
         return super().resolved(data, settings) | self.splines(data, settings)
+
+    def cautions(self, estimate: Estimate[FuseTimeSettings]) -> list[Caution]:
+        settings, found = estimate.settings, super().cautions(estimate)
+        if "shrunk_from" not in settings:
+            return found
+        d, M = settings["shrunk_from"]
+        text = (
+            f"The shortest unit has {estimate.data.mask.sum(1).min()} periods, too few for splines"
+            f" with d={d} and M={M}, so they were lowered to d={settings.d} and M={settings.M}."
+            " Set M to choose them yourself, or leave out short units."
+        )
+        return [*found, Caution(Kind.OTHER, text)]
 
     def in_order(self, estimate: Estimate[FuseTimeSettings]) -> Any:
         return run(by_level, estimate.fit)

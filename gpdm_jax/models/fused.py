@@ -68,7 +68,8 @@ class FuseTime(Model, arguments=takes.FuseTimeArguments):
         exog: The regressors; None for group trends alone.
         lam: The penalty, or several to choose from. By default a grid from the data.
         d: The splines' degree.
-        M: The number of interior knots; by default it grows slowly with the observations.
+        M: The number of interior knots; by default it grows slowly with the observations, and
+            where units are too short for that, M and then d are lowered.
         const_coef: The names of the regressors whose slopes do not vary.
         intercept: Whether there is one that varies. By default True for arrays, and for a
             formula with an explicit ``1``.

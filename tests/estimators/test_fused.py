@@ -12,6 +12,7 @@ from gpdm_jax import estimators, inference
 from gpdm_jax.core.fit import Status
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data import simulate
+from gpdm_jax.estimators.fused import admm, pairs
 from gpdm_jax.estimators.fused.splines import basis
 from gpdm_jax.exceptions import InputError
 
@@ -78,6 +79,33 @@ def test_penalised_slopes_agree_with_a_general_convex_solver(seed):
         np.testing.assert_allclose(b, expected, atol=1e-5)
         if lam == fit.lam:
             assert float(fit.objective) == pytest.approx(objective + least.sum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("lam", [1e-3, 1e-2, 1e-1])
+def test_few_steps_reach_optimality_on_all_pairs_where_units_leave_slopes_open(lam):
+    rng, units = np.random.default_rng(0), 80
+    x = rng.random((units, 6, 2)) < rng.choice([0, 0.5], (units, 1, 2), p=[0.3, 0.7])
+    x = x - x.mean(1, keepdims=True)
+    Q, own = x.mT @ x, (np.linalg.pinv(x) @ rng.standard_normal((units, 6, 1)))[..., 0].T
+    values, vectors = np.linalg.eigh(Q)
+    values = np.where(values > 1e-12, values, 0)
+    losses = pairs.Losses(own, values.T, vectors.transpose(1, 2, 0), np.ones(units), np.ones(()))
+    squares = np.sum((own[:, :, None] - own[:, None]) ** 2, 0)
+    thresholds = lam / np.maximum(squares, 1e-30) * (1 - np.eye(units))
+    (beta, forces), steps, converged = jax.jit(admm.minimise)(
+        losses, thresholds, admm.unfused(losses), 3.0, np.float64(1e-9), np.int32(200)
+    )
+    assert converged
+    assert steps > admm.BATCH
+    gaps = np.asarray(beta[:, :, None] - beta[:, None])
+    distances = np.linalg.norm(gaps, axis=0)
+    apart = distances > 1e-7
+    assert np.mean(~apart) - 1 / units > 0
+    np.testing.assert_allclose(forces, -forces.mT, atol=1e-12)
+    np.testing.assert_allclose(np.einsum("nab,bn->an", Q, own - beta), forces.sum(2), atol=1e-8)
+    assert (np.linalg.norm(forces, axis=0) <= thresholds * (1 + 1e-9)).all()
+    directions = forces[:, apart] / thresholds[apart]
+    np.testing.assert_allclose(directions, gaps[:, apart] / distances[apart], atol=1e-5)
 
 
 @given(seeds)

@@ -100,6 +100,21 @@ def test_units_that_enter_late_still_find_their_groups():
     assert by_first_appearance(result.groups) == by_first_appearance(sample.groups)
 
 
+@pytest.mark.parametrize(("T", "d"), [(5, 1), (10, 2)])
+def test_default_splines_shrink_to_a_short_panel_and_say_so(T, d):
+    sample = gpdm.simulate.slope_panel(12, T, G=2, K=1, beta=[[0], [8]])
+    with pytest.warns(gpdm.GpdmWarning, match=f"has {T} periods.*lowered to d={d} and M=0"):
+        result = gpdm.FuseTime(sample.y, sample.x, min_group_frac=0.3).fit("clustered")
+    assert "lowered to" in str(result.summary())
+    powers = np.vander(np.linspace(0, 1, T), d + 1)
+    for g in range(result.G):
+        own = np.asarray(result.groups) == g
+        design = np.dstack([sample.x[own] * powers, np.tile(powers[:, :-1], (own.sum(), 1, 1))])
+        design = (design - design.mean(1, keepdims=True)).reshape(-1, 2 * d + 1)
+        polynomial = np.linalg.lstsq(design, sample.y[own].ravel())[0][: d + 1]
+        np.testing.assert_allclose(result.params["paths"][g, :, 1], powers @ polynomial, atol=1e-8)
+
+
 def test_gmm_on_known_groups_is_the_sandwich_on_differences_that_cross_no_gap():
     frame = gpdm.simulate.slope_panel(12, 20, G=2, Q=3).to_frame()
     frame = frame[frame["time"] != 8].sample(frac=0.9, random_state=0)
@@ -157,7 +172,8 @@ def test_paths_of_known_groups_are_least_squares_on_dummies_over_their_own_spans
         ("PAGFL", "y ~ x1", {"varrho": 0}, "varrho"),
         ("PAGFL", "y ~ x1 + x2 + z1 + z2", {}, "6 periods.*too short: '0'"),
         ("PAGFL", "y ~ 1", {}, "regressor"),
-        ("FuseTime", "y ~ 1 + x1", {}, "11 periods.*too short: '0'"),
+        ("FuseTime", "y ~ 1 + x1", {"M": 1}, "11 periods.*too short: '0'"),
+        ("FuseTime", "y ~ 1 + x1 + x2", {}, "7 periods.*too short: '0'"),
         ("FuseTime", "y ~ x1", {"const_coef": "x1"}, "Nothing varies"),
         ("FuseTime", "y ~ 1 + x1", {"const_coef": ["x2"]}, "const_coef"),
         ("FuseTime", "y ~ x1", {"M": 30}, "Lower d or M"),

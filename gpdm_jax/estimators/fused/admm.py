@@ -30,8 +30,6 @@ ADJUSTMENT = 1.5
 SETTLING = 1000
 # Residuals below this many rounding errors cannot be reached.
 ROUNDING = 200
-# Newton's method takes over after the time of one of its steps, and at least these iterations.
-PATIENCE = 100
 
 
 class _Progress(NamedTuple):
@@ -64,9 +62,7 @@ def minimise(
         tol: The bound on every pair's primal and every unit's dual residual.
         max_iter: The most iterations.
     """
-    curvature, (K, N) = losses.curvature, start.beta.shape
-    small = K * N <= newton.MOST_UNKNOWNS
-    patience = max(PATIENCE, int(newton.step_cost(K, N)))
+    curvature = losses.curvature
 
     def advance(progress: _Progress) -> tuple[_Progress, Array]:
         point, varrho, iterations = progress
@@ -82,15 +78,17 @@ def minimise(
 
     def attempt(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         """ADMM for as long again as so far, then Newton's method if that was not enough."""
-        progress, left = carry[0], max_iter - carry[0].iterations
-        allowed = jnp.minimum(jnp.maximum(patience, progress.iterations), left) if small else left
-        progress, done = iterate(advance, progress, (allowed + BATCH - 1) // BATCH)
-        if not small:
-            return progress, done
-        # ADMM has the last word, so that one test of convergence holds for both.
-        most = jnp.where(done, 0, max_iter - progress.iterations - BATCH)
-        point, steps = newton.refined(losses, thresholds, progress.point, tol, most)
-        return _Progress(point, progress.varrho, progress.iterations + steps), done
+        progress = carry[0]
+        allowed = jnp.clip(progress.iterations, BATCH, max_iter - progress.iterations)
+        (point, varrho, iterations), done = iterate(advance, progress, -(-allowed // BATCH))
+
+        def optimal(point: Iterate) -> Array:
+            steps = _steps(point.beta, thresholds, varrho * curvature, losses.weights)
+            return jnp.maximum(*_residuals(losses, thresholds, steps, point)) <= tol
+
+        most = jnp.where(done, 0, max_iter - iterations)
+        point, steps, finished = newton.refined(losses, thresholds, point, tol, most, optimal)
+        return _Progress(point, varrho, iterations + steps), done | finished
 
     end, done = jax.lax.while_loop(
         lambda carry: ~carry[1] & (carry[0].iterations < max_iter),

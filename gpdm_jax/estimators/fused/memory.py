@@ -11,8 +11,8 @@ from gpdm_jax.exceptions import InputError
 
 def check_pairs(N: int, K: int, dtype: jnp.dtype, devices: Devices) -> None:
     """Refuse, before anything compiles, pairs that the devices could not hold even when empty."""
-    # The multipliers, their update, and a few N × N arrays besides.
-    needed = N**2 * (2 * K + 4) * jnp.dtype(dtype).itemsize
+    # The multipliers, three such arrays in a Newton step, and a few N × N arrays besides.
+    needed = N**2 * (4 * K + 4) * jnp.dtype(dtype).itemsize
     local = [d for d in devices or () if d.process_index == jax.process_index()]
     memory = ((local or jax.local_devices())[0].memory_stats() or {}).get("bytes_limit", 0)
     memory *= len(devices or [None])

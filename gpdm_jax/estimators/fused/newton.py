@@ -6,87 +6,112 @@ until its force reaches its threshold. The forces' directions are unknowns of th
 and Mulet 1999), without which the steps overshoot wherever two units are about to meet.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gpdm_jax.core.implicit import iterate
-from gpdm_jax.core.linalg import einsum
+from gpdm_jax.core.linalg import einsum, stored
 from gpdm_jax.estimators.fused.pairs import (
     Iterate,
     Losses,
-    added,
-    gaps,
+    gaps_by_slope,
     lengths,
     over_partners,
     typical,
 )
+from gpdm_jax.estimators.fused.springs import Springs, newton_move
 
-# A step factors a matrix with a row for each unit's each slope, so there may be only so many.
-MOST_UNKNOWNS = 2500
-# The springs' stiffness, in multiples of the losses' mean and of their largest curvature. Softer
-# ones need more steps to close a gap, and stiffer ones to find which pairs have fused.
-OVER_MEAN, OVER_LARGEST = 200, 5
-# The most steps in a row, and the move, in multiples of the tolerance, at which they end.
-MOST_STEPS, SLACK = 25, 10
-
-
-def step_cost(K: int, N: int) -> float:
-    """About how many iterations of ADMM take as long as one step."""
-    return 8 * K**0.5 + N * K**2 / 250
+# The first stiffness of a fused pair, in multiples of the losses' mean and largest curvature.
+OVER_MEAN, OVER_LARGEST = 20, 0.5
+# Soft springs find which pairs fuse, and stiff ones close their gaps. So after each move shorter
+# than SETTLED the stiffness grows by GROWTH, to at most STIFFEST times the first.
+SETTLED = 1e-3
+GROWTH = 2
+STIFFEST = 1000
+# Units move as one in the preconditioner if tied by these multiples of the mean curvature.
+LEVELS = (300, 10, 1)
+# After so many steps in a row ADMM, which always converges, has another turn.
+MOST_STEPS = 40
+# The share of a unit's gradient, or at most of its curvature, that is added to that curvature.
+RIDGE = 0.1
 
 
 def refined(
-    losses: Losses, thresholds: Array, start: Iterate, tol: Array, most: Array
-) -> tuple[Iterate, Array]:
-    """The point after at most ``most`` steps, or ``start`` if they fail; and their number."""
-    (K, N), weights, limits = start.beta.shape, losses.weights, jnp.finfo(tol.dtype)
+    losses: Losses,
+    thresholds: Array,
+    start: Iterate,
+    tol: Array,
+    most: Array,
+    optimal: Callable[[Iterate], Array],
+) -> tuple[Iterate, Array, Array]:
+    """Step until a point is ``optimal``, at most ``most`` times.
+
+    Returns the point, or ``start`` if the steps fail; their number; and whether it is optimal.
+    """
+    weights, curvature, eps = losses.weights, losses.curvature, float(jnp.finfo(tol.dtype).eps)
+    softest = typical(OVER_MEAN * curvature + OVER_LARGEST * losses.eigenvalues.max(0), weights)
+    # A stiffer spring would turn the slopes' rounding errors into forces above the tolerance.
+    stiffest = softest * jnp.minimum(STIFFEST, tol / (OVER_MEAN * eps))
+
+    def is_optimal(beta: Array, forces: list[Array]) -> Array:
+        return optimal(Iterate(beta, jnp.stack(forces)))
+
+    def advance(carry: tuple) -> tuple[tuple, Array]:
+        old, forces, fused, steps, _ = carry
+        beta, forces = _step(losses, thresholds, old, forces, fused)
+        size = jnp.where(weights > 0, jnp.maximum(losses.spread, lengths(beta)), jnp.inf)
+        moved = (lengths(beta - old) / size).max()
+        net = losses.unrotated(losses.gradient(beta)) + over_partners(forces, weights)
+        # The full test costs half a step, so it waits until the forces nearly balance.
+        near = ((lengths(net) / (curvature * size)).max() < 2 * tol) & (moved < 100 * tol)
+        done = jax.lax.cond(near, is_optimal, lambda *_: False, beta, forces)
+        fused = jnp.minimum(jnp.where(moved < SETTLED, GROWTH * fused, fused), stiffest)
+        return (beta, forces, fused, steps + 1, done), done | ~jnp.isfinite(moved)
+
+    first = (start.beta, list(start.forces), softest, jnp.int32(0), jnp.zeros((), bool))
+    beta, forces, _, steps, done = iterate(advance, first, jnp.minimum(most, MOST_STEPS))[0]
+    end = Iterate(beta, jnp.stack(forces))
+    sound = jnp.isfinite(end.beta).all()
+    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), end, start), steps, done & sound
+
+
+def _step(
+    losses: Losses, thresholds: Array, beta: Array, forces: list[Array], fused: Array
+) -> tuple[Array, list[Array]]:
+    """One step in the slopes and the forces, where ``fused`` is the stiffness of a fused pair."""
+    weights, limits = losses.weights, jnp.finfo(thresholds.dtype)
     # The compiler multiplies this floor by the next divisor, and the product must not underflow.
     floor = float(limits.tiny) ** 0.3
-    vectors, curvature = losses.eigenvectors, losses.curvature
-    largest = losses.eigenvalues.max(0)
-    stiffness = typical(OVER_MEAN * curvature + OVER_LARGEST * largest, weights)
-    own = einsum("akn,kn,bkn->anb", vectors, losses.eigenvalues, vectors)
-    # These make the system symmetric. A unit without weight follows the others and pulls none.
-    roots = jnp.sqrt(jnp.maximum(weights, limits.eps**2))
-    both, identity = roots[:, None] * roots[None], jnp.eye(K, dtype=tol.dtype)[:, None]
+    softness = 1 / fused
+    stretch = [
+        stored(gap + f * softness) for gap, f in zip(gaps_by_slope(beta), forces, strict=True)
+    ]
+    stiffness = jnp.minimum(thresholds / jnp.maximum(lengths(stretch), floor), fused)
+    pulls = [stiffness * each for each in stretch]
+    # Midway between the last force and the pull, so a pair that has overshot resists once more.
+    apart = stiffness < fused
+    axes = [
+        jnp.where(apart, f + pull, 0) / (2 * thresholds + floor)
+        for f, pull in zip(forces, pulls, strict=True)
+    ]
+    gradient = losses.unrotated(losses.gradient(beta)) + over_partners(pulls, weights)
 
-    def directions(forces: Array) -> Array:
-        return forces / jnp.maximum(jnp.maximum(lengths(forces), thresholds), floor)[None]
+    # The ridge fades with the gradient. It holds back directions that nothing determines.
+    size = jnp.maximum(losses.spread, lengths(beta))
+    ridge = RIDGE * jnp.minimum(lengths(gradient) / size, losses.curvature)
+    ridge += 64 * limits.eps * (over_partners(stiffness, weights) + losses.eigenvalues.max(0))
+    values = losses.eigenvalues + ridge[None] + floor
+    own = einsum("akn,kn,bkn->abn", losses.eigenvectors, values, losses.eigenvectors)
+    springs = Springs(own, stiffness, axes, weights)
+    levels = jnp.asarray(LEVELS, fused.dtype) * typical(losses.curvature, weights)
+    move = newton_move(springs, gradient, jnp.minimum(levels, fused / 2))
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
-        beta, pulls, steps = carry
-        stretch = gaps(beta) + pulls * (thresholds / stiffness)[None]
-        length = jnp.maximum(lengths(stretch), floor)
-        springs = jnp.minimum(thresholds / length, stiffness)
-        along = jnp.where((springs < stiffness)[None], stretch / length[None], 0)
-        gradient = losses.unrotated(losses.gradient(beta))
-        gradient += over_partners(springs[None] * stretch, weights)
-        size, degrees = jnp.maximum(losses.spread, lengths(beta)), over_partners(springs, weights)
-
-        # The blocks are identity × springs, less this product and its transpose.
-        half = pulls * (springs / 2)[None]
-        summed = einsum("aij,bij->aib", half * weights[None, None], along)
-        summed = identity * degrees[None, :, None] - summed - summed.T
-        # The ridge fades with the gradient. It holds back directions that nothing determines.
-        ridge = jnp.minimum(lengths(gradient) / size, curvature)
-        ridge += 64 * limits.eps * (degrees + largest)
-        diagonal = own + summed + identity * (ridge + floor)[None, :, None]
-        half *= both[None]
-        hessian = half[:, :, None] * jnp.swapaxes(along, 0, 1)[None]
-        hessian += along[:, :, None] * jnp.swapaxes(half, 0, 1)[None]
-        hessian -= identity[..., None] * (springs * both)[None, :, None]
-        hessian += diagonal[..., None] * jnp.eye(N, dtype=tol.dtype)[None, :, None]
-        factor = jax.lax.linalg.cholesky(hessian.reshape(K * N, -1).T, symmetrize_input=False)
-        move = jax.scipy.linalg.cho_solve((factor, True), (gradient * roots[None]).ravel())
-        move = -move.reshape(K, N) / roots[None]
-
-        change = gaps(move)
-        forces = springs[None] * (stretch + change - pulls * added(along * change)[None])
-        moved = (lengths(move) / size).max()
-        return (beta + move, directions(forces), steps + 1), ~(moved > SLACK * tol)
-
-    first = (start.beta, directions(start.forces), jnp.int32(0))
-    (beta, pulls, steps), _ = iterate(advance, first, jnp.minimum(most, MOST_STEPS))
-    end, sound = Iterate(beta, pulls * thresholds[None]), (steps > 0) & jnp.isfinite(beta).all()
-    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), end, start), steps
+    changes = gaps_by_slope(move)
+    along = stored(springs.along(changes))
+    parts = zip(stretch, changes, axes, strict=True)
+    stretch = [before + change - axis * along for before, change, axis in parts]
+    kept = jnp.minimum(thresholds / jnp.maximum(lengths(stretch), floor), stiffness)
+    return beta + move, [kept * each for each in stretch]

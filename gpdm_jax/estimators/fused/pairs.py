@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gpdm_jax.core.linalg import divide, einsum
+from gpdm_jax.core.linalg import divide, einsum, sums
 
 
 class Losses(NamedTuple):
@@ -61,7 +61,7 @@ def typical(values: Array, weights: Array | float, axis: int | None = None) -> A
     return jnp.exp(divide(jnp.sum(shares * logs, axis), jnp.sum(shares, axis)))
 
 
-def added(terms: Array) -> Array:
+def added(terms: Array | list[Array]) -> Array:
     """The sum over a short first axis. On a CPU a reduction would be several times slower."""
     return sum(terms[1:], terms[0])
 
@@ -72,9 +72,9 @@ def _product(matrices: Array, vectors: Array) -> Array:
     return added(terms) if len(terms) <= 4 else terms.sum(0)
 
 
-def lengths(vectors: Array) -> Array:
+def lengths(vectors: Array | list[Array]) -> Array:
     """Euclidean lengths over the first axis."""
-    return jnp.sqrt(added(vectors**2))
+    return jnp.sqrt(added([coordinate**2 for coordinate in vectors]))
 
 
 def gaps(beta: Array) -> Array:
@@ -82,6 +82,14 @@ def gaps(beta: Array) -> Array:
     return beta[:, :, None] - beta[:, None]
 
 
-def over_partners(pairs: Array, weights: Array) -> Array:
-    """Σⱼ wⱼ pairs[..., i, j], shape (..., N)."""
-    return einsum("pj,j->p", pairs.reshape(-1, len(weights)), weights).reshape(pairs.shape[:-1])
+def gaps_by_slope(beta: Array) -> list[Array]:
+    """`gaps` as K arrays. On a CPU, long expressions run up to three times as fast on these."""
+    return [row[:, None] - row[None] for row in beta]
+
+
+def over_partners(pairs: Array | list[Array], weights: Array) -> Array:
+    """Σⱼ wⱼ pairs[..., i, j], for one (N, N) array or K of them; shape (N,) or (K, N)."""
+    if not isinstance(pairs, list) and pairs.ndim == 2:
+        return einsum("ij,j->i", pairs, weights)
+    # In one pass, which computes the terms as it goes and never stores them.
+    return jnp.stack(sums([terms * weights[None] for terms in pairs], 1))
