@@ -23,6 +23,10 @@ from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, sta
 
 # How many values of λ a bootstrap replication tries, across those that gave the fit's G.
 REPLICATION_GRID = 5
+# Measured: the work of an iteration for each pair and slope, and how many pairs take as long as
+# a unit's K × K solves do for each slope.
+PAIR_WORK = 0.6
+SOLVE_PAIRS = 8
 # Beyond this ratio of the regressors' spreads, the penalty sees only some of the slopes.
 UNEVEN_SCALES = 20
 # The plot of the path has a panel for at most this many slopes.
@@ -182,9 +186,9 @@ class FusedMethod(Estimator[S]):
     def replication_work(self, estimate: Estimate[S]) -> float:
         if estimate.known:
             return 0.0
-        # A whole search costs as much as about ten times its step does here.
         (N, K), path = estimate.fit.b.shape, estimate.fit.path
-        return REPLICATION_GRID * float(path.iterations.mean()) * N**2 * K / 10
+        steps = REPLICATION_GRID * float(path.iterations[path.G == estimate.G].mean())
+        return PAIR_WORK * steps * N * K * (N + SOLVE_PAIRS * K)
 
     def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         if estimate.known:

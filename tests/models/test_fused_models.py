@@ -102,9 +102,9 @@ def test_units_that_enter_late_still_find_their_groups():
 
 @pytest.mark.parametrize(("T", "d"), [(5, 1), (10, 2)])
 def test_default_splines_shrink_to_a_short_panel_and_say_so(T, d):
-    sample = gpdm.simulate.slope_panel(12, T, G=2, K=1, beta=[[0], [8]])
+    sample = gpdm.simulate.slope_panel(40, T, G=2, K=1, beta=[[0], [8]])
     with pytest.warns(gpdm.GpdmWarning, match=f"has {T} periods.*lowered to d={d} and M=0"):
-        result = gpdm.FuseTime(sample.y, sample.x, min_group_frac=0.3).fit("clustered")
+        result = gpdm.FuseTime(sample.y, sample.x, rho=0.2).fit("clustered")
     assert "lowered to" in str(result.summary())
     powers = np.vander(np.linspace(0, 1, T), d + 1)
     for g in range(result.G):
