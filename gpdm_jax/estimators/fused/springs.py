@@ -105,8 +105,8 @@ def _preconditioner(springs: Springs, sets: Array) -> Callable[[Array], Array]:
 
     # The mean over directions stands for each spring, which spares K² passes over the pairs.
     mean = springs.stiffness * (1 - added([axis**2 for axis in springs.axes]) / K)
-    outward = [jnp.where(row[:, None] != row[None], mean, 0) for row in sets]
-    outward = over_partners(outward, springs.weights).ravel()
+    leaving = [jnp.where(row[:, None] != row[None], mean, 0) for row in sets]
+    outward = over_partners(leaving, springs.weights).ravel()
     identity = jnp.eye(K, dtype=weights.dtype)[:, :, None]
     blocks = jnp.tile(springs.own, L) + identity * outward[None, None]
     blocks = totals(blocks.reshape(K * K, -1)).reshape(blocks.shape)
