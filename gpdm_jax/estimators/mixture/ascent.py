@@ -90,9 +90,7 @@ def posterior(model: Model, point: Array) -> Posterior:
     joint = jnp.where(used[:, None], found.log + priors, -jnp.inf)
     total, chances = _posterior(joint)
     of_members = _of_members(model, chances - jnp.exp(priors))
-    return Posterior(
-        total, joint - total[None], model.packed(chances[:, None] * found.scores + of_members)
-    )
+    return Posterior(total, joint - total[None], model.packed(chances[:, None] * found.scores + of_members))
 
 
 def _of_members(model: Model, chances: Array) -> Array:
@@ -157,9 +155,7 @@ def _sums(model: Model, point: Array, given: Array, is_given: Array | bool) -> S
     shares = jnp.exp(priors)[:, None] * data.w[None]
     apart = einsum("gan,bn->gab", shares * weights[None, None], data.w)
     shares = shares.reshape(len(at), -1)
-    of_priors = jax.scipy.linalg.block_diag(*apart) - einsum(
-        "pn,qn->pq", shares * weights[None], shares
-    )
+    of_priors = jax.scipy.linalg.block_diag(*apart) - einsum("pn,qn->pq", shares * weights[None], shares)
     complete = placed(information(form, found, data.mass, members))
     complete = complete.at[at[:, None], at[None]].add(of_priors)
     score = score.at[at].add(-einsum("pn,n->p", shares, weights))

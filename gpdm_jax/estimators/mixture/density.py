@@ -99,9 +99,7 @@ def observed_first(data: Data) -> Data:
     """The data with each unit's observed rows moved to the front, in their order."""
     order = jnp.argsort(data.mass == 0, axis=0, stable=True)
     y, mass, offset = (jnp.take_along_axis(a, order, 0) for a in (data.y, data.mass, data.offset))
-    return data._replace(
-        y=y, mass=mass, offset=offset, z=jnp.take_along_axis(data.z, order[None], 1)
-    )
+    return data._replace(y=y, mass=mass, offset=offset, z=jnp.take_along_axis(data.z, order[None], 1))
 
 
 class Density(NamedTuple):

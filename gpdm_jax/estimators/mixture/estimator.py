@@ -160,9 +160,7 @@ def grouped_mixture(
     theta, chances = point[model.positions], jnp.exp(log_chances)
     b, _, variance, era_scales, memory = jnp.split(theta, form.ends, 1)
     mapped = model.positions[:, : form.ends[1]]
-    beta, alpha, gamma = jnp.split(
-        einsum("al,gl->ga", scales.to_natural, point[mapped]), [K, K + T], 1
-    )
+    beta, alpha, gamma = jnp.split(einsum("al,gl->ga", scales.to_natural, point[mapped]), [K, K + T], 1)
     moves = einsum("al,glp,pn->gan", scales.to_natural, inverse[mapped], scores)
     known = (jnp.diag(inverse)[mapped] < OPEN) & model.used[:, None]
     spreads = einsum("ct,gcd,dt->gt", basis, _blocks(inverse, mapped[:, K : form.ends[0]]), basis)
@@ -176,9 +174,7 @@ def grouped_mixture(
     unsound = collapsed(model, point, sizes, least_share(model, search) * sizes.sum())
     members = jnp.where(sizes[:, None] > 0.5, cells.weights[None], 0)
     valid = jnp.isfinite(loglik) & (family == NORMAL or FAMILIES[family].admits(y).all())
-    status = status_of(
-        cells, members, active, known[:, :K], converged | at_bound(model, point).any()
-    )
+    status = status_of(cells, members, active, known[:, :K], converged | at_bound(model, point).any())
     groups = jnp.argmax(log_chances, 0).astype(jnp.int32)
     is_own = jnp.arange(G, dtype=jnp.int32)[:, None] == groups[None]
     priors = jnp.exp(log_priors(form, theta, data.w, model.used))
@@ -194,9 +190,7 @@ def grouped_mixture(
         status=status | bit_if(Status.INVALID_DATA, ~valid),
         identified=known[:, :K],
         regressors=jnp.zeros((*y.shape, 0), y.dtype),
-        group_parameters=jnp.where(
-            shared[:, K:], counted / model.used.sum(dtype=y.dtype), counted
-        ).sum(1),
+        group_parameters=jnp.where(shared[:, K:], counted / model.used.sum(dtype=y.dtype), counted).sum(1),
         unit_parameters=jnp.zeros_like(cells.weights),
         margin=2 * (log_chances.max(0) - jnp.where(is_own, -jnp.inf, log_chances).max(0)),
         search=start.report,
@@ -213,10 +207,7 @@ def grouped_mixture(
         collapsed=unsound,
     )
     own = own_terms(common, K)
-    usual = divide(
-        einsum("gn,n->g", chances, cells.weights * y.sum(1)),
-        einsum("gn,n->g", chances, cells.weights * cells.observed.sum(1)),
-    )
+    usual = divide(einsum("gn,n->g", chances, cells.weights * y.sum(1)), einsum("gn,n->g", chances, cells.weights * cells.observed.sum(1)))
     return relabel(fit, ascending(beta[:, own[0]] if len(own) else usual, model.used))
 
 
@@ -308,9 +299,7 @@ def _maximum(model: Model, start: Array, max_iter: Array | int) -> tuple[Array, 
 
     inverse = inverse_of(_observed_information(frozen, end.point, end.sums))
     # Two groups that coincide leave a flat direction, which rounding may bend the wrong way.
-    bent = inverse_of(
-        (1 + float(jnp.finfo(dtype).eps) ** 0.25) * end.sums.complete - end.sums.missing
-    )
+    bent = inverse_of((1 + float(jnp.finfo(dtype).eps) ** 0.25) * end.sums.complete - end.sums.missing)
     inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, jnp.nan_to_num(bent))
 
     def newton(point: Array, given: tuple[Data, Array, Array]) -> Array:

@@ -63,9 +63,7 @@ def least_share(model: Model, search: Search) -> Array | float:
     return least.astype(model.data.y.dtype) / N.astype(model.data.y.dtype)
 
 
-def best_start(
-    model: Model, key: Array | None, search: Search, active: Array | int | None
-) -> Partition:
+def best_start(model: Model, key: Array | None, search: Search, active: Array | int | None) -> Partition:
     """The best maximum that the search finds. Its state is a `State`."""
     model = model._replace(data=lax.stop_gradient(model.data))
     share = least_share(model, search)
