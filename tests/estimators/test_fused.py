@@ -12,7 +12,7 @@ from gpdm_jax import estimators, inference
 from gpdm_jax.core.fit import Status
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data import simulate
-from gpdm_jax.estimators.fused import admm, pairs
+from gpdm_jax.estimators.fused import admm, distinct, pairs
 from gpdm_jax.estimators.fused.splines import basis
 from gpdm_jax.exceptions import InputError
 
@@ -129,6 +129,22 @@ def test_identical_units_fuse_and_act_as_one_of_twice_the_weight(seed):
     assert fit.groups[0] == fit.groups[1]
     kept = np.arange(N) != 1
     np.testing.assert_allclose(fit.path.b[:, kept], same.path.b[:, kept], atol=1e-7)
+
+
+@pytest.mark.parametrize("kappa", [0.0, 2.0])
+def test_merging_twins_and_dropping_weightless_units_changes_no_slope(kappa):
+    rng, units = np.random.default_rng(0), distinct.FEWEST_UNITS
+    sample = simulate.slope_panel(units, T, G=2, beta=[[0, 1], [1, 0]])
+    # Twins share their own slopes but not their curvature, so only the penalty holds them together.
+    source, scales = np.arange(units) % 70, rng.uniform(0.5, 2, (units, 1))
+    kept = np.arange(units) % 9 > 0
+    weights = kept * rng.uniform(1, 2, units)
+    y, x = sample.y[source] * scales, sample.x[source] * scales[..., None]
+    fit = fit_small(Panel(y, x, None, weights), kappa=kappa)
+    # These units are too few to be merged.
+    expected = fit_small(Panel(y[kept], x[kept], None, weights[kept]), kappa=kappa)
+    assert fit.converged
+    np.testing.assert_allclose(fit.path.b[:, kept], expected.path.b, atol=1e-7)
 
 
 def test_the_path_runs_from_unit_slopes_to_pooled_slopes():

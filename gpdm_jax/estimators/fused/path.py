@@ -15,6 +15,7 @@ from gpdm_jax.core.panel import membership
 from gpdm_jax.core.unit_losses import Units, units_of
 from gpdm_jax.core.within import Within
 from gpdm_jax.estimators.fused import admm
+from gpdm_jax.estimators.fused.distinct import on_distinct_units
 from gpdm_jax.estimators.fused.memory import check_pairs
 from gpdm_jax.estimators.fused.pairs import Iterate, Losses, gaps, lengths, over_partners, typical
 
@@ -144,23 +145,32 @@ def follow_path(
     else:
         grid = jnp.sort(jnp.asarray(settings.lam, dtype).ravel())
 
-    # In these units the solver's numbers are near one, whatever its type.
-    length, bend = losses.spread, typical(losses.curvature, losses.weights)
-    coarse = losses._replace(
-        own=losses.own / length, eigenvalues=losses.eigenvalues / bend, spread=jnp.ones_like(length)
-    )
-    coarse = jax.tree.map(lambda a: a.astype(tol.dtype), coarse)
-    start = admm.unfused(coarse)
-    start = start._replace(forces=by_rows(start.forces, solver.devices))
-
-    def visit(point: Iterate, lam: Array) -> tuple[Iterate, tuple]:
-        varrho, limit = jnp.asarray(settings.varrho, tol.dtype), jnp.int32(settings.max_iter)
-        thresholds = jnp.minimum(
-            lam * strength / (length * bend), float(jnp.finfo(tol.dtype).max) ** 0.75
+    def solved(losses: Losses, strength: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        # In these units the solver's numbers are near one, whatever its type.
+        length, bend = losses.spread, typical(losses.curvature, losses.weights)
+        coarse = losses._replace(
+            own=losses.own / length,
+            eigenvalues=losses.eigenvalues / bend,
+            spread=jnp.ones_like(length),
         )
-        thresholds = by_rows(thresholds.astype(tol.dtype), solver.devices)
-        point, iterations, done = admm.minimise(coarse, thresholds, point, varrho, tol, limit)
-        slopes = point.beta.astype(dtype) * length
+        coarse = jax.tree.map(lambda a: a.astype(tol.dtype), coarse)
+        start = admm.unfused(coarse)
+        start = start._replace(forces=by_rows(start.forces, solver.devices))
+        varrho = jnp.asarray(settings.varrho, tol.dtype)
+        limit = jnp.where(wanted, jnp.int32(settings.max_iter), 0)
+
+        def advance(point: Iterate, lam: Array) -> tuple[Iterate, tuple]:
+            thresholds = jnp.minimum(
+                lam * strength / (length * bend), float(jnp.finfo(tol.dtype).max) ** 0.75
+            )
+            thresholds = by_rows(thresholds.astype(tol.dtype), solver.devices)
+            point, iterations, done = admm.minimise(coarse, thresholds, point, varrho, tol, limit)
+            return point, (point.beta.astype(dtype) * length, iterations, done)
+
+        return jax.lax.scan(advance, start, penalties)[1]
+
+    def grouped(solution: tuple[Array, Array, Array, Array]) -> tuple[LambdaPath, Array]:
+        lam, slopes, iterations, done = solution
         linked = lengths(gaps(slopes)) <= jnp.maximum(tol_group, resolution)
         groups, G, clusters = _large_groups(linked, units.weights, settings.min_group_frac)
         if settings.G is not None:
@@ -174,9 +184,11 @@ def follow_path(
         row = LambdaPath(
             lam, G, msr, criterion(msr, G), iterations, done, b, groups, clusters, moved
         )
-        return point, (row, beta)
+        return row, beta
 
-    path, beta = jax.lax.stop_gradient(jax.lax.scan(visit, start, jax.lax.stop_gradient(grid))[1])
+    penalties = jax.lax.stop_gradient(grid)
+    solutions = on_distinct_units(solved, units, losses, strength, penalties)
+    path, beta = jax.lax.stop_gradient(jax.lax.map(grouped, (penalties, *solutions)))
     enough = True if settings.G is None else path.G.max() == path.G
     position = _middle_of_best(jnp.where(enough, path.criterion, jnp.inf))
     position = position if settings.position is None else jnp.asarray(settings.position, jnp.int32)
