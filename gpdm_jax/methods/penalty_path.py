@@ -9,6 +9,7 @@ import pandas as pd
 from gpdm_jax.core.checks import whole
 from gpdm_jax.core.devices import resolve
 from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.estimators.fused import distinct
 from gpdm_jax.estimators.fused.fit import USUAL_CAPACITY
 from gpdm_jax.exceptions import InputError, listing
 from gpdm_jax.methods.cautions import Caution, Kind
@@ -25,7 +26,7 @@ from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, sta
 REPLICATION_GRID = 5
 # Measured: the work of an iteration for each pair and slope, and how many pairs take as long as
 # a unit's K × K solves do for each slope.
-PAIR_WORK = 0.6
+PAIR_WORK = 0.5
 SOLVE_PAIRS = 8
 # Beyond this ratio of the regressors' spreads, the penalty sees only some of the slopes.
 UNEVEN_SCALES = 20
@@ -188,7 +189,8 @@ class FusedMethod(Estimator[S]):
             return 0.0
         (N, K), path = estimate.fit.b.shape, estimate.fit.path
         steps = REPLICATION_GRID * float(path.iterations[path.G == estimate.G].mean())
-        return PAIR_WORK * steps * N * K * (N + SOLVE_PAIRS * K)
+        units = N if N < distinct.FEWEST_UNITS else distinct.SHARE * N
+        return PAIR_WORK * steps * units * K * (units + SOLVE_PAIRS * K)
 
     def cautions(self, estimate: Estimate[S]) -> list[Caution]:
         if estimate.known:
