@@ -11,6 +11,7 @@ from benchmarks.harness import ROOT
 RUNS = {
     "speed": [
         "first_answer",
+        "corners",
         "waiting",
         "speed",
         "scale",

@@ -1,6 +1,6 @@
 """The slowest kinds of work, against the last release in the same run.
 
-python -m benchmarks.corners [absorbed | fused | kmeans | logit | million | step]...
+python -m benchmarks.corners [absorbed | fused | kmeans | logit | million]...
 """
 
 import sys
@@ -76,14 +76,14 @@ def million(N=1_000_000):
     y = rng.standard_normal((N, 20))
     y += rng.normal(size=(5, 20))[groups]
     y += np.einsum("ntk,nk->nt", x, sample.beta[groups])
-    return {f"{N:,} units": _warm(gpdm.GroupedFixedEffects(y, x, 5), 1)}
 
+    def objective():
+        """A model keeps its last results, so each fit gets a model of its own."""
+        model = gpdm.GroupedFixedEffects(y, x, 5)
+        return timed(lambda: model.fit("clustered").objective)[::-1]
 
-def step():
-    from benchmarks.scale import step_rates
-
-    row = step_rates(np.float64)
-    return {"A search step": [row["step, ms"] / 1e3, row["share of a 2000² product's rate"]]}
+    objective()
+    return {f"{N:,} units": objective()}
 
 
 def measured(name, *arguments):
@@ -92,7 +92,7 @@ def measured(name, *arguments):
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or ("absorbed", "fused", "kmeans", "logit", "million", "step")
+    names = sys.argv[1:] or ("absorbed", "fused", "kmeans", "logit", "million")
     calls = [(name,) for name in names] + [("million", 100_000)] * ("million" in names)
     rows = []
     with installed() as folders:
@@ -104,7 +104,11 @@ if __name__ == "__main__":
                 then, value_then = before["cases"][case]
                 row = {"work": case, "release, s": then, "now, s": seconds}
                 row |= {"times faster": then / seconds}
-                row |= {"release's objective or share": f"{value_then:.7g}", "now": f"{value:.7g}"}
+                row |= {"release's objective": f"{value_then:.7g}", "now": f"{value:.7g}"}
                 row |= {"release, GB": before["peak_mb"] / 1024, "now, GB": now["peak_mb"] / 1024}
                 rows.append(row)
     report("corners", rows)
+    if not sys.argv[1:]:
+        from benchmarks.scale import step
+
+        step()

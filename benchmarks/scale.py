@@ -32,38 +32,37 @@ def _descents(panel, groups, steps):
     return descents(groups).objective
 
 
-def step():
+def step_rates(dtype):
     """One step of 16 descents, reassignment included, beside its two products alone."""
     N, T, C, S, G = 100_000, 20, 4, 16, 5
     rng, D = np.random.default_rng(0), C * (C + 1) // 2 + C * T
     # With one true group no descent settles, so every step does its full work.
     panel, groups = simulate(BM, N, T, 1).panel, rng.integers(G, size=(S, N), dtype=np.int32)
-    rows = []
-    for dtype in (np.float64, np.float32):
-        with jax.enable_x64(True):
-            data = jax.tree.map(lambda a, dtype=dtype: jnp.asarray(a, dtype), panel)
-            shapes = ((S * G, D), (D, N), (S * G, N), (2000, 2000))
-            a, features, members, square = (jnp.asarray(rng.random(s), dtype) for s in shapes)
-            calls = [
-                partial(jax.jit(lambda a, m, f: (a @ f, m @ f.T)), a, members, features),
-                partial(jax.jit(jnp.dot), square, square),
-                *(partial(run, _descents, data, groups, np.int32(n)) for n in (2, 18)),
-            ]
-            # A difference of two times is noisy, so the calls take turns and the least counts.
-            times = [[timed(call)[1] for call in calls] for _ in range(10)]
-        products, large, few, many = np.min(times, 0)
-        seconds, peak = (many - few) / 16, 2 * 2000**3 / large
-        rate = 4 * S * G * D * N / seconds
-        rows.append(
-            {
-                "dtype": dtype.__name__,
-                "step, ms": 1e3 * seconds,
-                "GFLOP/s": rate / 1e9,
-                "share of the same two products' rate": products / seconds,
-                "share of a 2000² product's rate": rate / peak,
-            }
-        )
-    report("step", rows)
+    with jax.enable_x64(True):
+        data = jax.tree.map(lambda a: jnp.asarray(a, dtype), panel)
+        shapes = ((S * G, D), (D, N), (S * G, N), (2000, 2000))
+        a, features, members, square = (jnp.asarray(rng.random(s), dtype) for s in shapes)
+        calls = [
+            partial(jax.jit(lambda a, m, f: (a @ f, m @ f.T)), a, members, features),
+            partial(jax.jit(jnp.dot), square, square),
+            *(partial(run, _descents, data, groups, np.int32(n)) for n in (2, 18)),
+        ]
+        # A difference of two times is noisy, so the calls take turns and the least counts.
+        times = [[timed(call)[1] for call in calls] for _ in range(6)]
+    products, large, few, many = np.min(times, 0)
+    seconds, peak = (many - few) / 16, 2 * 2000**3 / large
+    rate = 4 * S * G * D * N / seconds
+    return {
+        "dtype": dtype.__name__,
+        "step, ms": 1e3 * seconds,
+        "GFLOP/s": rate / 1e9,
+        "share of the same two products' rate": products / seconds,
+        "share of a 2000² product's rate": rate / peak,
+    }
+
+
+def step():
+    report("step", [step_rates(dtype) for dtype in (np.float64, np.float32)])
 
 
 def kmeans():

@@ -18,6 +18,8 @@ from gpdm_jax.data.frames import as_pandas, find_name, index_columns
 from gpdm_jax.data.grid import Grid, check_size, grid_of
 from gpdm_jax.exceptions import GpdmWarning, InputError, listing
 
+CACHE_LINE = 64
+
 
 def from_arrays(y: Any, x: Any, instruments: Any = None, n_periods: int | None = None) -> Dataset:
     """(N, T) and (N, T, K) arrays; or long ones, with ``n_periods`` or a MultiIndex."""
@@ -66,10 +68,19 @@ def numbers(values: Any, name: str) -> np.ndarray:
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         if not np.iscomplexobj(values):
-            return np.array(values, float, order="C")
+            return _aligned(np.asarray(values))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers alone: {error}") from None
     raise InputError(f"{name} must hold real numbers, not complex ones.")
+
+
+def _aligned(values: np.ndarray) -> np.ndarray:
+    """A float64 copy that JAX can use on a CPU as it is, since it starts on a cache line."""
+    memory = np.empty(values.size + CACHE_LINE // 8)
+    start = -memory.ctypes.data % CACHE_LINE // 8
+    copy = memory[start : start + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def cube(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from gpdm_jax import estimators, inference
 from gpdm_jax.core.fit import Status
 from gpdm_jax.core.panel import Panel
 from gpdm_jax.data import simulate
+from gpdm_jax.estimators.fused import admm, distinct, pairs
 from gpdm_jax.estimators.fused.splines import basis
 from gpdm_jax.exceptions import InputError
 
@@ -80,6 +81,33 @@ def test_penalised_slopes_agree_with_a_general_convex_solver(seed):
             assert float(fit.objective) == pytest.approx(objective + least.sum(), rel=1e-7)
 
 
+@pytest.mark.parametrize("lam", [1e-3, 1e-2, 1e-1])
+def test_few_steps_reach_optimality_on_all_pairs_where_units_leave_slopes_open(lam):
+    rng, units = np.random.default_rng(0), 80
+    x = rng.random((units, 6, 2)) < rng.choice([0, 0.5], (units, 1, 2), p=[0.3, 0.7])
+    x = x - x.mean(1, keepdims=True)
+    Q, own = x.mT @ x, (np.linalg.pinv(x) @ rng.standard_normal((units, 6, 1)))[..., 0].T
+    values, vectors = np.linalg.eigh(Q)
+    values = np.where(values > 1e-12, values, 0)
+    losses = pairs.Losses(own, values.T, vectors.transpose(1, 2, 0), np.ones(units), np.ones(()))
+    squares = np.sum((own[:, :, None] - own[:, None]) ** 2, 0)
+    thresholds = lam / np.maximum(squares, 1e-30) * (1 - np.eye(units))
+    (beta, forces), steps, converged = jax.jit(admm.minimise)(
+        losses, thresholds, admm.unfused(losses), 3.0, np.float64(1e-9), np.int32(200)
+    )
+    assert converged
+    assert steps > admm.BATCH
+    gaps = np.asarray(beta[:, :, None] - beta[:, None])
+    distances = np.linalg.norm(gaps, axis=0)
+    apart = distances > 1e-7
+    assert np.mean(~apart) - 1 / units > 0
+    np.testing.assert_allclose(forces, -forces.mT, atol=1e-12)
+    np.testing.assert_allclose(np.einsum("nab,bn->an", Q, own - beta), forces.sum(2), atol=1e-8)
+    assert (np.linalg.norm(forces, axis=0) <= thresholds * (1 + 1e-9)).all()
+    directions = forces[:, apart] / thresholds[apart]
+    np.testing.assert_allclose(directions, gaps[:, apart] / distances[apart], atol=1e-5)
+
+
 @given(seeds)
 def test_the_order_of_units_and_their_effects_do_not_matter(seed):
     panel, rng = small(seed), np.random.default_rng(seed)
@@ -101,6 +129,22 @@ def test_identical_units_fuse_and_act_as_one_of_twice_the_weight(seed):
     assert fit.groups[0] == fit.groups[1]
     kept = np.arange(N) != 1
     np.testing.assert_allclose(fit.path.b[:, kept], same.path.b[:, kept], atol=1e-7)
+
+
+@pytest.mark.parametrize("kappa", [0.0, 2.0])
+def test_merging_twins_and_dropping_weightless_units_changes_no_slope(kappa):
+    rng, units = np.random.default_rng(0), distinct.FEWEST_UNITS
+    sample = simulate.slope_panel(units, T, G=2, beta=[[0, 1], [1, 0]])
+    # Twins share their own slopes but not their curvature, so only the penalty holds them together.
+    source, scales = np.arange(units) % 70, rng.uniform(0.5, 2, (units, 1))
+    kept = np.arange(units) % 9 > 0
+    weights = kept * rng.uniform(1, 2, units)
+    y, x = sample.y[source] * scales, sample.x[source] * scales[..., None]
+    fit = fit_small(Panel(y, x, None, weights), kappa=kappa)
+    # These units are too few to be merged.
+    expected = fit_small(Panel(y[kept], x[kept], None, weights[kept]), kappa=kappa)
+    assert fit.converged
+    np.testing.assert_allclose(fit.path.b[:, kept], expected.path.b, atol=1e-7)
 
 
 def test_the_path_runs_from_unit_slopes_to_pooled_slopes():

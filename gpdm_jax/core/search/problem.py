@@ -39,6 +39,7 @@ class Problem(NamedTuple):
         filled: `with_floor` for labels that stand for more than a group; it takes no ``used``.
         effort: A factor on the default patience.
         loops: Whether a step holds a loop of unknown length. A CPU then takes the lanes in turn.
+        misfit: How badly one pooled model fits each unit (N,), if that is cheaper than a step.
         floor: The least number of informative units in a group. The search sets it.
     """
 
@@ -58,6 +59,7 @@ class Problem(NamedTuple):
     effort: float = 1
     floor: Array | None = None
     loops: bool = False
+    misfit: Array | None = None
 
     @property
     def counted(self) -> Array:

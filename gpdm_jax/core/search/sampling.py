@@ -16,7 +16,7 @@ from gpdm_jax.core.linalg import divide
 from gpdm_jax.core.noise import Noise
 from gpdm_jax.core.panel import membership
 from gpdm_jax.core.search.population import evolve, rows
-from gpdm_jax.core.search.problem import Member, Problem, unvisited
+from gpdm_jax.core.search.problem import UNPLACED, Member, Problem, unvisited
 from gpdm_jax.core.search.settings import Search
 
 OnSample = Callable[[Array, Array], Problem]
@@ -45,8 +45,10 @@ def sample_first(
     """The best member on the whole panel, and the evidence of both stages."""
     N, G = len(problem.weights), len(used)
     blank, nobody = problem.start and problem.start(noise), jnp.zeros(N, jnp.int32)
-    pooled = problem.step(membership(nobody, G, problem.weights), blank)[0][0]
-    units, weights = _draw(problem.weights, pooled, sample_size(G), noise.at(-1))
+    misfit = problem.misfit
+    if misfit is None:
+        misfit = problem.step(membership(nobody, G, problem.weights), blank)[0][0]
+    units, weights = _draw(problem.weights, misfit, sample_size(G), noise.at(-1))
     init, given = (None if a is None else jnp.asarray(a)[units] for a in (search.init, known))
     # Devices that share the units cannot also share starts, so each runs this small search whole.
     devices = None if search.unit_devices(N) else search.devices
@@ -63,18 +65,16 @@ def sample_first(
     finalists = jnp.where(
         values <= values[0] + HOPELESS * jnp.abs(values[0]), finalists, finalists[0]
     )
-    drawn = jnp.zeros_like(problem.weights).at[units].set(problem.weights[units])
 
     def spread(part: Array, whole: Array) -> Array:
         """A sample's array among all units, if its last axis runs over them."""
         return part if part.shape == whole.shape else jnp.zeros_like(whole).at[..., units].set(part)
 
     def founder(member: Member) -> Member:
-        members = membership(spread(member.groups, nobody), G, drawn)
-        known = blank if member.state is None else jax.tree.map(spread, member.state, blank)
-        costs, _, state = problem.step(members, known)
-        groups = jnp.argmin(jnp.where(used[:, None], costs, jnp.inf), 0).astype(jnp.int32)
-        return unvisited(groups, None if blank is None else state, problem.weights)
+        """The sample's groups, which the other units join in the first step of its descent."""
+        groups = jnp.full(N, UNPLACED, jnp.int32).at[units].set(member.groups)
+        state = blank if member.state is None else jax.tree.map(spread, member.state, blank)
+        return unvisited(groups, state, problem.weights)
 
     founders = jax.vmap(founder)(rows(pilots, finalists))
     # Among so many units one hardly moves its group's parameters, so exact gains would add nothing.

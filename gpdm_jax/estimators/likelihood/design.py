@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gpdm_jax.core.linalg import divide
+from gpdm_jax.core.linalg import divide, matmul
 from gpdm_jax.core.moments import shared_terms
 from gpdm_jax.core.panel import Cells, Panel, cells_of
 from gpdm_jax.core.specification import Specification
@@ -113,6 +113,15 @@ def combined(x: Array, slopes: Array) -> Array:
     if len(x) > MOST_UNROLLED:
         return jnp.sum(x * slopes, 0)
     return sum((x[k] * slopes[k] for k in range(len(x))), zero)
+
+
+def over_time(values: Array) -> Array:
+    """The sums (..., N) of (..., T, N) values.
+
+    Inside a sum a CPU computes a costly chain one number at a time. A product stores it first.
+    """
+    ones = jnp.ones((*values.shape[:-2], 2, values.shape[-2]), values.dtype)
+    return matmul(ones, values)[..., 0, :]
 
 
 def by_unit(values: Array, groups: Array) -> Array:

@@ -12,7 +12,7 @@ from gpdm_jax.core.linalg import divide, einsum, root, solve, solve_singular
 from gpdm_jax.core.moments import ties
 from gpdm_jax.core.panel import membership
 from gpdm_jax.core.specification import linear_fit
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined, over_time
 from gpdm_jax.estimators.likelihood.families import Terms
 
 # The ridge of `solve_singular` leaves a collinear slope a pivot near the usual threshold.
@@ -154,7 +154,7 @@ def ascend(
     def advance(old: Ascent) -> Ascent:
         at = old.at.moved(old.step, old.length)
         terms = rows.terms(form.family, rows.explained(at, groups))
-        deviance = jnp.sum(rows.weights * terms.loss.sum(0))
+        deviance = jnp.sum(rows.weights * over_time(terms.loss))
         step, identified = newton_step(rows, form, groups, G, terms)
         change = jnp.where(rows.mass > 0, rows.explained(step, groups), 0)
         promise = jnp.sum(rows.weights * jnp.sum(terms.score * change, 0))

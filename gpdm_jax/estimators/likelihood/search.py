@@ -10,7 +10,7 @@ from jax import Array
 from gpdm_jax.core.implicit import iterate
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined
+from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined, over_time
 from gpdm_jax.estimators.likelihood.families import Family
 from gpdm_jax.estimators.likelihood.newton import Ascent, ascend
 from gpdm_jax.estimators.likelihood.separation import kinds_of, one_sided, pruned
@@ -102,6 +102,7 @@ def likelihood_problem(rows: Rows, form: Form, G: int) -> Problem:
         leverage=1.0 if by_period else min(1.0, len(own_slopes) / T),
         informative=telling.any(0),
         loops=True,
+        misfit=rows.terms(form.family, jnp.zeros_like(rows.y)).loss.sum(0),
     )
 
 
@@ -161,7 +162,7 @@ def unit_costs(
 
     def totals(eta: Array) -> list[Array]:
         loss, score, information = family.terms(rows.y[None], index_of(eta))
-        return [jnp.sum(mass * a, 1) for a in (loss - rows.best_loss[None], score, information)]
+        return [over_time(mass * a) for a in (loss - rows.best_loss[None], score, information)]
 
     if not form.spec.entity_effects:
         return totals(eta)[0], eta

@@ -20,7 +20,7 @@ from gpdm_jax.estimators.mixture.ascent import (
     climb,
     posterior,
 )
-from gpdm_jax.estimators.mixture.density import NORMAL
+from gpdm_jax.estimators.mixture.density import NORMAL, density
 
 # Steps on the members that the search gives, and then at most so many on the mixture.
 FIRST_STEPS = 4
@@ -129,4 +129,5 @@ def _problem(model: Model, least_share: Array | float) -> Problem:
         reassign=lambda _, costs: jnp.argmin(costs, 0).astype(jnp.int32),
         effort=EFFORT,
         loops=True,
+        misfit=-density(form, blank.point[model.positions[:1]], data).log[0],
     )
