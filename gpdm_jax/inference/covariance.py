@@ -226,6 +226,10 @@ def _from_influence(
     if cov_type != "clustered" or not summed.whole_units:
         raise InputError('A loss of your own has cov_type="clustered", by units or sets of them.')
     factor, dof = _small_sample(fit, cells, cov_type, False, clusters, None)
+    if fit.structure is None or fit.structure.objective == "mixture":
+        # Every cluster has a part in a mean over units, and in each group of a mixture.
+        count = summed.count((cells.weights[:, None] > 0).astype(factor.dtype))[0]
+        factor = jnp.full_like(factor, divide(count, count - 1))
     matrix = summed.covariance((moves * root(factor)[None]).reshape(len(moves), -1))[0]
     return Covariance(matrix[None], jnp.where(fit.free, dof, 0))
 

@@ -59,7 +59,7 @@ class AndoBaiMethod(Estimator[AndoBaiSettings]):
     family = "GroupedInteractiveFixedEffects"
     estimator = staticmethod(estimators.ando_bai)
     schema = AndoBaiSettings
-    step_cost = 5.0
+    step_cost = 2.0
     pads = True
     ranges = {"G": 1, "GF": 0, "kappa": 0.0}
 
@@ -111,7 +111,7 @@ class SuJuMethod(ClassifierLassoMethod[SuJuSettings]):
     family = "GroupedInteractiveFixedEffects"
     estimator = staticmethod(estimators.su_ju)
     schema = SuJuSettings
-    step_cost = 3.0
+    step_cost = 1.0
     pads = True
     ranges = {"G": 1, "R": 1, "kappa": 0.0}
 

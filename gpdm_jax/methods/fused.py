@@ -18,7 +18,7 @@ from gpdm_jax.inference.record import Term
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description
 from gpdm_jax.methods.estimate import Estimate, Layout
-from gpdm_jax.methods.method import register
+from gpdm_jax.methods.method import SHORT_BUDGET, register
 from gpdm_jax.methods.options import flag
 from gpdm_jax.methods.parts import time_effects_of
 from gpdm_jax.methods.penalty_path import (
@@ -156,6 +156,7 @@ def _most_splines(data: Dataset, settings: FuseTimeSettings, varying: int, usual
 @register
 class FuseTimeMethod(FusedMethod[FuseTimeSettings]):
     name = "fuse_time"
+    budget = SHORT_BUDGET
     title = "Time-varying fused lasso (Haimerl, Smeekes and Wilms 2025)"
     family = "FuseTime"
     estimator = staticmethod(estimators.fuse_time)

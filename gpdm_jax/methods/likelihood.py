@@ -162,7 +162,7 @@ class LikelihoodMethod(Estimator[S]):
     criterion = "classification"
     least_squares = False
     intercepts = True
-    step_cost = 8.0
+    step_cost = 5.0
 
     def prepare(self, data: Dataset, settings: S) -> Dataset:
         outcomes.check_range(data, settings.family)

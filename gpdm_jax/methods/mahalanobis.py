@@ -14,7 +14,7 @@ from gpdm_jax.inference.criteria import stacked
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.description import Description, NewUnits
 from gpdm_jax.methods.estimate import Estimate
-from gpdm_jax.methods.method import Estimator, register
+from gpdm_jax.methods.method import SHORT_BUDGET, Estimator, register
 from gpdm_jax.methods.options import Options, flag
 from gpdm_jax.methods.settings import (
     Grouped,
@@ -77,6 +77,7 @@ class MahalanobisMethod(Estimator[MahalanobisSettings]):
     schema = MahalanobisSettings
     implied = {"time_effects": "group"}
     step_cost = 20.0
+    budget = SHORT_BUDGET
     criteria = ("classification",)
     criterion = "classification"
     # The other types assume away the serial correlation that this estimator is for.
@@ -173,3 +174,7 @@ def _clustered_on(estimate: Estimate[MahalanobisSettings]) -> list[str]:
             sorted_by = between(x) > 0.25 * np.sum((x - x.mean(0)) ** 2)
             found += [term] * bool(added > 0.25 * whole and sorted_by)
     return found
+
+    def replication_work(self, estimate: Estimate) -> float:
+        # Its starts compare the units of a subsample pair by pair.
+        return super().replication_work(estimate) * min(len(estimate.data.units), 1000) / 500

@@ -25,6 +25,10 @@ from gpdm_jax.methods.parts import own_slopes, positions
 from gpdm_jax.methods.settings import Settings, flag_or_terms
 from gpdm_jax.runtime.compiled import run
 
+WORK_A_SECOND = 5e7
+# The budget of the models whose single fits already take seconds on a panel of ordinary size.
+SHORT_BUDGET = 8.0
+
 METHODS: dict[str, "Estimator"] = {}
 M = TypeVar("M", bound=type["Estimator"])
 
@@ -68,6 +72,7 @@ class Estimator(Generic[S]):
         confirms: Whether ``n_best`` is evidence for the whole fit, and not for one of its steps.
         least_squares: Whether the sum of squares measures its fit, so that AIC and BIC apply.
         step_cost: The work of its search, as a multiple of that of grouped fixed effects.
+        budget: The most seconds that the default errors may spend on a bootstrap.
         pads: Whether units of weight zero and groups beyond ``active`` leave its fit as it is, so
             that panels of about one size can share a program. It is not inherited.
     """
@@ -92,6 +97,7 @@ class Estimator(Generic[S]):
     confirms: ClassVar[bool] = True
     least_squares: ClassVar[bool] = True
     step_cost: ClassVar[float] = 1.0
+    budget: ClassVar[float] = 60.0
     pads: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -269,7 +275,7 @@ class Estimator(Generic[S]):
         return arguments
 
     def replication_work(self, estimate: Estimate[S]) -> float:
-        """A count of the operations in one step of a replication's search."""
+        """A count of a replication's operations. Two cores do `WORK_A_SECOND` of them."""
         (N, T, K), starts = estimate.data.shape, estimate.options.search.starts
-        absorbing = 1 if estimate.data.absorbed is None else 5
+        absorbing = 1 if estimate.data.absorbed is None else 6
         return self.step_cost * absorbing * starts * estimate.G * N * T * (K + 1)

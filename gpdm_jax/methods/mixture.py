@@ -354,7 +354,7 @@ class MixtureMethod(Estimator[MixtureSettings]):
             text = (
                 f"The path of group {_numbers(lost.any(1))} has no finite estimate in"
                 f" {lost.any(0).sum()} periods, as when its members all have the same outcome or"
-                " none is observed. A lower trend= or fewer groups would give one."
+                " none is observed. Use fewer groups, or simpler paths."
             )
             notes.append(Caution(Kind.FRAGILE, text))
         return notes

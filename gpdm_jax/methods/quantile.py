@@ -30,7 +30,7 @@ from gpdm_jax.methods.cautions import Caution
 from gpdm_jax.methods.description import FELL_BACK, Description, NewUnits
 from gpdm_jax.methods.estimate import Estimate, Layout
 from gpdm_jax.methods.labels import first_groups, unit_codes
-from gpdm_jax.methods.method import Estimator, register
+from gpdm_jax.methods.method import SHORT_BUDGET, Estimator, register
 from gpdm_jax.methods.options import Options, flag, real
 from gpdm_jax.methods.settings import Grouped, settings_class, static, traced
 from gpdm_jax.runtime.compiled import run
@@ -100,6 +100,7 @@ class _QuantileDescription(Description):
 @register
 class GroupedQuantileMethod(Estimator[GroupedQuantileSettings]):
     name = "grouped_quantile"
+    budget = SHORT_BUDGET
     title = "Grouped quantile regression (Leng, Chen and Wang 2021)"
     family = "GroupedQuantile"
     estimator = staticmethod(estimators.grouped_quantile)
@@ -184,7 +185,7 @@ class GroupedQuantileMethod(Estimator[GroupedQuantileSettings]):
 
     def replication_work(self, estimate: Estimate[GroupedQuantileSettings]) -> float:
         fit = estimate.fit
-        return 10 * len(fit.alpha) * len(fit.quantiles) * super().replication_work(estimate)
+        return len(fit.alpha) * len(fit.quantiles) * super().replication_work(estimate)
 
     def describe(self, estimate: Estimate) -> Description:
         fit, settings = estimate.fit, estimate.settings

@@ -23,7 +23,15 @@ def _parts_of(data: Dataset) -> list[str]:
 def with_effects(method: Estimator, data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
     """The settings with the formula's unit and period effects, if the method takes all parts."""
     method.capabilities.check(method.name, _parts_of(data))
-    given = dict(given)
+    given, own = dict(given), {n: v for n, v in given.items() if n == "common_effects"}
+    has_unit_effects, has_time_effects = method.absorbs(method.typed(method.defaults | own))
+    for listed, is_there, name in (
+        (data.absorbs_units, has_unit_effects, "entity_effects"),
+        (data.absorbs_periods, has_time_effects, "time_effects"),
+    ):
+        if listed and not is_there and name not in method.defaults:
+            column = (data.units if name == "entity_effects" else data.periods).name
+            raise _no_such_effects(method, name, f"takes no effects of {column!r} after '|'")
     if method.schema and "heterogeneous_beta" in given:
         slopes = own_slopes(
             data.with_intercept(), flag_or_terms("heterogeneous_beta", given["heterogeneous_beta"])
@@ -33,7 +41,7 @@ def with_effects(method: Estimator, data: Dataset, given: dict[str, Any]) -> dic
         if slopes is True and not method.defaults["heterogeneous_beta"]:
             message = f"heterogeneous_beta has no effect on {method.name}, whose slopes are common."
             warnings.warn(message, GpdmWarning, stacklevel=5)
-    if data.absorbs_units and not method.absorbs(method.typed(method.defaults))[0]:
+    if data.absorbs_units and not has_unit_effects:
         given["entity_effects"] = True
     if data.absorbs_periods and given.get("time_effects") is False:
         message = (
@@ -45,18 +53,20 @@ def with_effects(method: Estimator, data: Dataset, given: dict[str, Any]) -> dic
         # Where nothing else differs by group, the groups' own paths stay. They hold the common one.
         differing = data.terms and given.get("heterogeneous_beta", True) not in (False, [], ())
         keeps_paths = "time_effects" not in given and not differing
-        if not method.absorbs(method.typed(method.defaults))[1] or (
-            "time_effects" in method.defaults and not keeps_paths
-        ):
+        if not has_time_effects or ("time_effects" in method.defaults and not keeps_paths):
             given["time_effects"] = True
     for name in ("entity_effects", "time_effects"):
         if name in given and name not in method.defaults:
-            able = ", ".join(other for other in METHODS if name in METHODS[other].defaults)
-            effects = method.capabilities.refused.get("absorbed") or "its effects are fixed"
-            raise InputError(
-                f"{method.name} has no setting {name!r}: {effects}. These have: {able}."
-            )
+            raise _no_such_effects(method, name, f"has no setting {name!r}")
     return given
+
+
+def _no_such_effects(method: Estimator, name: str, lack: str) -> InputError:
+    able = ", ".join(other for other in METHODS if name in METHODS[other].defaults)
+    reason = method.capabilities.refused.get("absorbed") or "its effects are fixed"
+    if name == "time_effects" and "common_effects" in method.defaults:
+        reason += ", and common_effects=True allows for common shocks"
+    return InputError(f"{method.name} {lack}: {reason}. These have: {able}.")
 
 
 def with_note_on_time_effects(method: Estimator, data: Dataset, given: dict[str, Any]) -> Dataset:

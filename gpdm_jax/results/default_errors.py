@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from gpdm_jax.exceptions import GpdmWarning, InputError
 from gpdm_jax.methods.cautions import Caution, Kind
 from gpdm_jax.methods.estimate import Errors, Estimate, Tried
-from gpdm_jax.methods.method import Estimator
+from gpdm_jax.methods.method import WORK_A_SECOND, Estimator
 from gpdm_jax.results import diagnosis, treatment
 
 if TYPE_CHECKING:
@@ -17,13 +17,16 @@ if TYPE_CHECKING:
 DRAWS = 200
 # Rounds after the first in a replication's search. More do not change the coverage.
 PATIENCE = 0
-# The most `Estimator.replication_work` of all replications: about a minute on two cores.
-MOST_WORK = 3e9
 
 
 def resampled(results: "Results", n_boot: int = DRAWS) -> "Results":
     """The results with the bootstrap of ``cov_type="bootstrap"``."""
     return results.bootstrap(n_boot, patience=PATIENCE, scale="quantile")
+
+
+def seconds_of(results: "Results") -> float:
+    """About how long the default bootstrap takes on two cores."""
+    return DRAWS * results._method.replication_work(results._estimate) / WORK_A_SECOND
 
 
 def automatic(results: "Results") -> "Results":
@@ -35,7 +38,7 @@ def automatic(results: "Results") -> "Results":
     if results._errors.ways is not None:
         reason = "draws whole units, which these clusters divide"
         advice = 'Compare them with those of fit(cov_type="bootstrap").'
-    elif DRAWS * results._method.replication_work(results._estimate) <= MOST_WORK:
+    elif seconds_of(results) <= results._method.budget:
         try:
             return resampled(results)
         except InputError as error:

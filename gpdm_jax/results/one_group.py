@@ -74,11 +74,14 @@ def _scores_better(method: Estimator, record: Description, table: pd.DataFrame |
 
 def _what_next(record: Description) -> str:
     sentences = ["The data show no distinct groups, so this is one pooled fit."]
+    if record.probabilities is not None and record.link != "identity":
+        return sentences[0]
     if record.link != "identity":
         return f"{sentences[0]} Units may still differ by degrees: try GroupedMixture."
     if record.data.mask.size <= MOST_CELLS and record.constant_slopes:
         sentences += _on_power(record) + _on_tests(record)
-    sentences.append("result.sensitivity() sets the other estimators beside this one.")
+    if record.data.terms or record.data.treated is not None:
+        sentences.append("result.sensitivity() sets the other estimators beside this one.")
     return " ".join(sentences)
 
 
@@ -120,8 +123,8 @@ def _on_power(record: Description) -> list[str]:
     if len(own):
         series, what = data.x[..., own[0]], f"slopes of {data.terms[own[0]]!r} differed by"
     elif record.time_effects == "group" and data.shape[1] > 1:
-        series = np.broadcast_to(data.times / np.ptp(data.times), data.mask.shape)
-        what = f"paths of {data.outcome!r} drifted apart, from first to last period, by"
+        series = np.broadcast_to(data.times * 1.0, data.mask.shape)
+        what = f"paths of {data.outcome!r} drifted apart in each period by"
     else:
         return []
     gap = least_gap_seen(record, series)

@@ -166,13 +166,17 @@ def test_the_pure_function_has_the_derivative_of_its_maximum(x64):
     assert float(gradient[7]) == pytest.approx(float(difference), rel=0.02)
     panel = gpdm.Panel(y, x, np.isfinite(y))
     np.testing.assert_allclose(gradient, inference.influence(fit, panel)[:, 1, 0], atol=1e-7)
+    errors = inference.covariance(fit, panel).std_errors.ravel()
+    np.testing.assert_allclose(
+        errors, gpdm.GroupedMixture(y, x, 2, trend=1).fit().tidy()["std_error"], 1e-4
+    )
     assert inference.select_groups(estimators.grouped_mixture, panel, 3, criterion="bic").G == 2
 
 
 def test_a_mixture_refuses_what_it_cannot_fit_and_runs_from_the_command_line(tmp_path, capsys):
     frame = sample("logit")
     for formula, settings, message in [
-        ("y ~ x | unit", {}, "entity_effects"),
+        ("y ~ x | unit", {}, "no effects of 'unit'"),
         ("y ~ x", {"membership": "x"}, "changes within"),
         ("y ~ x + time", {"trend": 1}, "already hold 'time'"),
         ("x ~ w", {"family": "logit"}, "0 to 1"),

@@ -77,7 +77,7 @@ def test_doubtful_groups_are_bootstrapped_unless_that_is_too_much_work(monkeypat
     result.save(tmp_path / "fit")
     assert str(gpdm.load(tmp_path / "fit").summary()) == str(result.summary())
 
-    monkeypatch.setattr(default_errors, "MOST_WORK", 1)
+    monkeypatch.setattr(default_errors, "WORK_A_SECOND", 1)
     with pytest.warns(gpdm.GpdmWarning, match='too narrow.*cov_type="bootstrap"'):
         pd.testing.assert_frame_equal(model.fit().tidy(), analytical.tidy())
 

@@ -12,7 +12,14 @@ from gpdm_jax.core.linalg import divide, einsum, root, solve, solve_singular
 from gpdm_jax.core.moments import ties
 from gpdm_jax.core.panel import membership
 from gpdm_jax.core.specification import linear_fit
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined, over_time
+from gpdm_jax.estimators.likelihood.design import (
+    Coefficients,
+    Form,
+    Rows,
+    by_unit,
+    combined,
+    over_time,
+)
 from gpdm_jax.estimators.likelihood.families import Terms
 
 # The ridge of `solve_singular` leaves a collinear slope a pivot near the usual threshold.

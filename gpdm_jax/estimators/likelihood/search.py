@@ -10,7 +10,14 @@ from jax import Array
 from gpdm_jax.core.implicit import iterate
 from gpdm_jax.core.linalg import divide, einsum
 from gpdm_jax.core.search import Partition, Problem, Search, find_partition
-from gpdm_jax.estimators.likelihood.design import Coefficients, Form, Rows, by_unit, combined, over_time
+from gpdm_jax.estimators.likelihood.design import (
+    Coefficients,
+    Form,
+    Rows,
+    by_unit,
+    combined,
+    over_time,
+)
 from gpdm_jax.estimators.likelihood.families import Family
 from gpdm_jax.estimators.likelihood.newton import Ascent, ascend
 from gpdm_jax.estimators.likelihood.separation import kinds_of, one_sided, pruned
