@@ -92,6 +92,7 @@ def test_bad_input_is_one_line_and_a_failing_status(arguments, message, tmp_path
     assert printed.err.count("\n") == 1 and message in printed.err
 
 
+@pytest.mark.filterwarnings("ignore:os.fork")
 @pytest.mark.parametrize("start", [["-m", "gpdm_jax"], ["gpdm"]])
 def test_ctrl_c_during_the_imports_is_one_line(start, tmp_path):
     (tmp_path / "gpdm").write_text("from gpdm_jax.cli import command")

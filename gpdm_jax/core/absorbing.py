@@ -58,11 +58,7 @@ class Levels(NamedTuple):
         and the derivative of a level that it alone settles has about four digits.
         Without ``tangents``, ``rest`` need not be a function that JAX can transpose.
         """
-        masses, ridge = self.masses, float(jnp.finfo(values.dtype).eps) ** 0.8
-        inverse = jax.lax.stop_gradient(divide(1, masses))
-
-        def normal(effects: Array) -> Array:
-            return self.totals(rest(self.spread(effects))) + ridge * masses * effects
+        normal, inverse = self._normal(rest), jax.lax.stop_gradient(divide(1, self.masses))
 
         def solved(operator: Projection, target: Array) -> Array:
             return _conjugate_gradients(operator, target, inverse, tol)
@@ -74,12 +70,14 @@ class Levels(NamedTuple):
 
     def improved(self, rest: Projection, values: Array, effects: Array, steps: Array) -> Array:
         """Effects that fit the values better, after a few steps of `fitted` from the given ones."""
-
-        def normal(direction: Array) -> Array:
-            return self.totals(rest(self.spread(direction)))
-
         target = self.totals(rest(values - self.spread(effects)))
-        return effects + _conjugate_gradients(normal, target, divide(1, self.masses), ROUGH, steps)
+        inverse = divide(1, self.masses)
+        return effects + _conjugate_gradients(self._normal(rest), target, inverse, ROUGH, steps)
+
+    def _normal(self, rest: Projection) -> Projection:
+        """The product with the matrix of the normal equations."""
+        ridge = float(jnp.finfo(self.cells.z.dtype).eps) ** 0.8 * self.masses
+        return lambda effects: self.totals(rest(self.spread(effects))) + ridge * effects
 
     def is_clear_of(self, resid: Array, values: Array) -> Array:
         """Whether the effects could fit no more of (N, T) residuals, beside the values' size."""

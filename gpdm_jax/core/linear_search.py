@@ -148,7 +148,7 @@ def _less_path(grams: Array, products: Array) -> Array:
 
 
 def _shared_effects(cells: Cells, spec: Specification, members: Array) -> tuple[Levels, Projection]:
-    """The levels of the shared effects, and what the rest of a membership's fit leaves of values."""
+    """The levels of the shared effects, and what the rest of a membership's fit leaves."""
     groups, G = jnp.argmax(members, 0).astype(jnp.int32), len(members)
     part = cells._replace(weights=members.sum(0))
     levels = levels_of(part, spec.time_effects is True)

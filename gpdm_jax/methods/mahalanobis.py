@@ -118,6 +118,10 @@ class MahalanobisMethod(Estimator[MahalanobisSettings]):
         values = classification.criterion(parts, sizes)
         return {"ssr": sizes.ssr, "classification": values}, int(np.argmin(values))
 
+    def replication_work(self, estimate: Estimate) -> float:
+        # Its starts compare the units of a subsample pair by pair.
+        return super().replication_work(estimate) * min(len(estimate.data.units), 1000) / 500
+
     def describe(self, estimate: Estimate) -> Description:
         fit = estimate.fit
         facts = {"Slopes": "common", "Shrinkage": f"{fit.shrinkage:.2g}"}
@@ -174,7 +178,3 @@ def _clustered_on(estimate: Estimate[MahalanobisSettings]) -> list[str]:
             sorted_by = between(x) > 0.25 * np.sum((x - x.mean(0)) ** 2)
             found += [term] * bool(added > 0.25 * whole and sorted_by)
     return found
-
-    def replication_work(self, estimate: Estimate) -> float:
-        # Its starts compare the units of a subsample pair by pair.
-        return super().replication_work(estimate) * min(len(estimate.data.units), 1000) / 500

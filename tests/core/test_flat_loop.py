@@ -94,6 +94,7 @@ def test_a_batch_of_replications_needs_over_half_of_the_steps_that_it_runs(patie
     assert 0.5 * run.max() < needed.mean() <= run.max()
 
 
+@pytest.mark.slow
 def test_searches_that_share_a_queue_find_what_each_finds_alone(x64):
     def fit(y, key, batch):
         panel, search = SAMPLE.panel._replace(y=y), gpdm.Search(batch=batch)

@@ -200,6 +200,7 @@ def test_the_spline_basis_is_scipys_at_uneven_positions(degree, knots):
     )
 
 
+@pytest.mark.slow
 def test_c_lasso_with_instruments_finds_the_groups_and_removes_the_bias():
     beta, first_stage = np.array([[0.0, 2], [2, 0]]), [[0.7, 0], [0, 0.7], [0.3, 0.3]]
     sample = simulate.slope_panel(40, 80, G=2, beta=beta, Q=3, first_stage=first_stage)

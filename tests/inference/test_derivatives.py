@@ -71,6 +71,7 @@ def test_a_standard_error_has_its_derivative_beside_unused_groups(cov_type, clus
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_margins_have_their_derivative(name, settings):
     y = np.exp(SAMPLE.y / 6) if "family" in settings else SAMPLE.y
 
@@ -84,6 +85,7 @@ def test_the_margins_have_their_derivative(name, settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"heterogeneous_beta": False, "entity_effects": True}])
+@pytest.mark.slow
 def test_a_soft_fits_influence_and_errors_allow_for_its_moving_probabilities(settings):
     sample = gpdm.simulate.grouped_panel(N, T, 2, 2, separation=0.6)
     heterogeneous = {"heterogeneous_beta": settings.get("heterogeneous_beta", True)}

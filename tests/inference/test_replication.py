@@ -59,6 +59,7 @@ def test_the_bootstraps_memory_does_not_grow_with_its_draws_times_the_units(quic
     assert needs(5000) - needs(48) < 5000 * N / 100
 
 
+@pytest.mark.slow
 def test_with_the_classes_start_and_scale_it_gives_their_errors(x64, quick_compiler):
     sample = gpdm.simulate.grouped_panel(40, 6, 2, 1, separation=0.7)
     result = gpdm.GroupedFixedEffects(sample.y, sample.x, 2, min_group_size=5).fit("clustered")

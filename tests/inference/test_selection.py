@@ -50,6 +50,7 @@ def class_of(name, panel, G, **settings):
         ("grouped_likelihood", {"family": "poisson"}, "counts", "classification"),
     ],
 )
+@pytest.mark.slow
 def test_scores_and_doubt_are_those_of_the_class(name, settings, change, criterion):
     panel, rng = simulated(missing=0 if change == "balanced" else 0.1), np.random.default_rng(1)
     changes = {

@@ -233,7 +233,9 @@ def check_means_over_periods(result, reference, clusters):
     assert ratios.min() > 0.95 and np.median(ratios) < 1.12
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 16))]
+)
 def test_every_call_after_a_fit_honours_every_option(seed):
     case = drawn(seed)
     f = panel(case, seed)

@@ -67,6 +67,7 @@ def test_units_that_never_change_count_in_a_marginal_effect(frame):
         fitted("y ~ x + I((id < 2) * (year > 4)) | id + year", frame, "logit")
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank")
 def test_absorbed_effects_are_those_of_dummies(frame):
     frame.loc[(frame["sector"] == 1) & (frame["year"] == 3), "count"] = 0
     with pytest.warns(GpdmWarning, match="Left out 13 of 400 rows.*sector\\^year"):
@@ -94,6 +95,7 @@ def test_rows_without_an_offset_or_a_weight_are_dropped_and_the_table_names_the_
 
 
 @pytest.mark.parametrize("family", ["logit", "probit"])
+@pytest.mark.slow
 def test_shares_have_the_quasi_likelihood_s_slopes(frame, family):
     frame["share"] = np.clip(0.5 + 0.2 * frame["x"] + 0.1 * frame["noise"], 0, 1)
     result = fitted("share ~ x | year", frame, family)
@@ -113,6 +115,7 @@ def test_every_slope_of_a_combination_that_separates_is_missing(frame):
 
 
 @pytest.mark.filterwarnings("ignore::gpdm_jax.GpdmWarning")
+@pytest.mark.slow
 def test_the_search_gains_nothing_from_a_regressor_that_separates_a_group(frame):
     """With one rare dummy and no groups, a group could gather the units that it separates."""
     rng, lost = np.random.default_rng(0), 0

@@ -83,6 +83,7 @@ def test_the_grid_from_the_data_finds_the_groups_in_any_units(read):
         np.testing.assert_allclose(result.params["beta"] / scale, R_SLOPES, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_of_clear_groups_are_those_of_known_groups():
     sample = gpdm.simulate.slope_panel(40, 30, G=2, K=1, beta=[[0], [2]])
     result = gpdm.PAGFL(sample.y, sample.x).fit()

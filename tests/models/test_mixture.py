@@ -113,6 +113,7 @@ def test_a_mixture_is_the_maximum_of_its_likelihood_with_the_sandwich_of_its_sco
         assert effect["std_error"] == pytest.approx(error, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_serial_correlation_is_a_regression_on_the_past_and_no_reason_for_groups():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(300, 1)) + rng.normal(size=(300, 4)).cumsum(1)
@@ -173,6 +174,7 @@ def test_the_pure_function_has_the_derivative_of_its_maximum(x64):
     assert inference.select_groups(estimators.grouped_mixture, panel, 3, criterion="bic").G == 2
 
 
+@pytest.mark.slow
 def test_a_mixture_refuses_what_it_cannot_fit_and_runs_from_the_command_line(tmp_path, capsys):
     frame = sample("logit")
     for formula, settings, message in [

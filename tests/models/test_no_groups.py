@@ -86,6 +86,7 @@ def test_two_step_takes_gaps_and_weights(tmp_path):
     assert str(gpdm.load(tmp_path / "fit").summary()) == str(result.summary())
 
 
+@pytest.mark.slow
 def test_two_step_says_when_its_clusters_absorb_a_regressor_or_are_too_few():
     y, x, _ = continuous()
     x[..., 1] = np.outer(np.arange(9) < 4, np.arange(8) >= 4)
@@ -99,6 +100,7 @@ def test_two_step_says_when_its_clusters_absorb_a_regressor_or_are_too_few():
         gpdm.GroupedFixedEffects(y, x, 3, model="two_step")
 
 
+@pytest.mark.slow
 def test_two_step_is_the_same_for_every_seed_on_a_real_panel(shared, optimised):
     frame = pd.read_csv(shared("real/fatalities.csv"))
     formula = f"y ~ {frame.columns[3]}"
@@ -190,6 +192,7 @@ def test_forced_groups_get_a_note_and_no_stars(without_groups):
     assert "***" in real.fit().table(stars=True).as_text().split("Notes")[0]
 
 
+@pytest.mark.slow
 def test_the_mean_of_known_groups_slopes_has_the_errors_of_the_bootstrap():
     sample = gpdm.simulate.grouped_panel(120, 10, 2, 1, effects="unit", separation=3)
     result = gpdm.GroupedFixedEffects(sample.y, sample.x, groups=sample.groups).fit()

@@ -27,6 +27,7 @@ def full_searches(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_losers_are_finished_only_on_request_and_then_as_without_a_race(model, full_searches):
     raced = model.fit()
     str(raced.summary())
