@@ -14,6 +14,8 @@ from gpdm_jax.core.linalg import einsum
 from gpdm_jax.exceptions import InputError
 
 AXIS = "devices"
+# So many units' features are summed at a time.
+BLOCK = 2**13
 Devices = tuple[Any, ...] | None
 
 
@@ -101,6 +103,20 @@ def by_rows(pairs: Array, devices: Devices) -> Array:
     return jax.lax.with_sharding_constraint(pairs, sharding)
 
 
+def _summed_in_blocks(shares: Array, values: Array) -> Array:
+    """The (..., D) sums of (D, N) values by (..., N) shares. A CPU copies what it multiplies."""
+    N = values.shape[1]
+    if N < 2 * BLOCK or jax.default_backend() != "cpu":
+        return einsum("...n,dn->...d", shares, values)
+
+    def total(first: Array | int, size: int) -> Array:
+        parts = (jax.lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1) for a in (shares, values))
+        return einsum("...n,dn->...d", *parts)
+
+    firsts = np.arange(N % BLOCK, N, BLOCK)
+    return total(0, N % BLOCK) + jax.lax.map(lambda first: total(first, BLOCK), firsts).sum(0)
+
+
 class Features(NamedTuple):
     """A (D, N) matrix of unit features and the search's two products with it.
 
@@ -115,7 +131,7 @@ class Features(NamedTuple):
         """Sums of the features weighted by (..., N) shares, shape (D, ...)."""
 
         def local(values: Array, shares: Array) -> Array:
-            totals = jnp.moveaxis(einsum("...n,dn->...d", shares, values), -1, 0)
+            totals = jnp.moveaxis(_summed_in_blocks(shares, values), -1, 0)
             return totals if self.devices is None else jax.lax.psum(totals, AXIS)
 
         if self.devices is None:

@@ -11,6 +11,11 @@ from gpdm_jax.core.arrays import namespace
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.exceptions import InputError
 
+# From this many values on, a panel is read again where a smaller one would be copied.
+LARGE_PANEL = 2**22
+# Each such reading chooses among all columns, so it pays only for a few.
+FEW_COLUMNS = 8
+
 
 class Panel(NamedTuple):
     """N units over T periods, as a pytree of arrays.
@@ -136,6 +141,15 @@ class Cells(NamedTuple):
         """The cells of the units at some positions, with new weights."""
         return jax.tree.map(lambda a: a[units], self)._replace(weights=weights)
 
+    def after(self, groups: Array) -> "Cells":
+        """The same cells, on which XLA cannot work until the search has found the groups.
+
+        It would otherwise prepare the final fit first, and hold those copies during the search.
+        """
+        if self.z.size < LARGE_PANEL:
+            return self
+        return self._replace(z=jnp.where(groups[:, None, None] > np.iinfo(np.int32).min, self.z, 0))
+
     def frozen(self, dtype: str | None = None) -> "Cells":
         """A copy that gradients do not reach, for a search, in ``dtype`` if given."""
         floats = jax.lax.stop_gradient(self._replace(absorbed=None))
@@ -155,6 +169,17 @@ class Cells(NamedTuple):
         sizes = jnp.where(sizes > 0, 2 ** jnp.round(jnp.log2(sizes)), 1)
         sizes = jnp.full_like(sizes, sizes[0]) if alike else sizes
         return self._replace(z=z / sizes[None, None]).frozen(dtype), sizes
+
+
+def _side_by_side(y: Array, x: Array, xp: Any) -> Array:
+    """The outcome, then the regressors. XLA stores a concatenation, but not a choice of columns."""
+    K = x.shape[2]
+    if xp is np or y.size * (K + 1) < LARGE_PANEL or K > FEW_COLUMNS:
+        return xp.concatenate([y[..., None], x], axis=2)
+    z = jnp.broadcast_to(y[..., None], (*y.shape, K + 1))
+    for k in range(K):
+        z = jnp.where(np.arange(K + 1)[None, None] == k + 1, x[..., k, None], z)
+    return z
 
 
 def cells_of(panel: Panel, absorbed: Any = None, xp: Any = jnp) -> Cells:
@@ -181,7 +206,7 @@ def cells_of(panel: Panel, absorbed: Any = None, xp: Any = jnp) -> Cells:
             raise InputError(f"{name} must have shape {shape} to match y, not {xp.shape(value)}.")
 
     dtype = xp.result_type(y, x, 1.0)
-    z = xp.concatenate([y.astype(dtype)[..., None], x.astype(dtype)], axis=2)
+    z = _side_by_side(y.astype(dtype), x.astype(dtype), xp)
     weights = xp.ones(N, dtype) if own is None else xp.asarray(own, dtype)
     absorbed = None if absorbed is None else xp.asarray(absorbed, xp.int32)
     series = None if series is None else xp.asarray(series, dtype)

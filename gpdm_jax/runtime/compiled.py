@@ -192,6 +192,10 @@ def resident(arrays: Any) -> Iterator[None]:
         yield
     finally:
         _resident.reset(token)
+        if copies:
+            # JAX lets go of the host's arrays only at its next upload.
+            copies.clear()
+            jax.device_put(0)
 
 
 def _is_large(leaf: Any) -> bool:
