@@ -62,11 +62,15 @@ def logit():
     from benchmarks.families import sample
 
     y, x, _, _ = sample("logit", "time", 20_000, 10)
-    start = time.process_time()
-    result = gpdm.GroupedFixedEffects(y, x, 3, family="logit").fit("clustered")
-    return {
-        "Logit, N = 20,000: processor time, cold": [time.process_time() - start, result.objective]
-    }
+    found = {}
+    for state in ("cold", "warm"):
+        start = time.process_time()
+        objective = gpdm.GroupedFixedEffects(y, x, 3, family="logit").fit("clustered").objective
+        found[f"Logit, N = 20,000: processor time, {state}"] = (
+            time.process_time() - start,
+            objective,
+        )
+    return found
 
 
 def million(N=1_000_000):

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import gpdm_jax as gpdm
+from gpdm_jax import Panel
+from gpdm_jax.estimators import bonhomme_manresa
+from gpdm_jax.runtime.compiled import compiled
 
 
 @pytest.mark.slow
