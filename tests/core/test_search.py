@@ -89,6 +89,7 @@ def test_a_floor_gives_the_best_of_all_partitions_that_meet_it(seed):
     ],
     ids=lambda settings: settings["model"],
 )
+@pytest.mark.slow
 def test_every_kind_of_search_keeps_the_floor(settings):
     sample = gpdm.simulate.grouped_panel(20, 10, 2, 1, shares=(0.85, 0.15), separation=4)
     result = gpdm.Model(sample.y, sample.x, G=2, min_group_size=8, **settings).fit("clustered")

@@ -132,6 +132,7 @@ def test_identical_units_fuse_and_act_as_one_of_twice_the_weight(seed):
 
 
 @pytest.mark.parametrize("kappa", [0.0, 2.0])
+@pytest.mark.slow
 def test_merging_twins_and_dropping_weightless_units_changes_no_slope(kappa):
     rng, units = np.random.default_rng(0), distinct.FEWEST_UNITS
     sample = simulate.slope_panel(units, T, G=2, beta=[[0, 1], [1, 0]])

@@ -43,6 +43,7 @@ def fitted(panel=PANEL, G=3, loss=squares, **settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"active": 3, "min_group_size": 8.0}])
+@pytest.mark.slow
 def test_a_squared_loss_is_least_squares(settings):
     fit = fitted(**settings)
     with strict():

@@ -234,7 +234,7 @@ def check_means_over_periods(result, reference, clusters):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 16))]
+    "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 16))]
 )
 def test_every_call_after_a_fit_honours_every_option(seed):
     case = drawn(seed)

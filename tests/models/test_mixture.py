@@ -125,6 +125,7 @@ def test_serial_correlation_is_a_regression_on_the_past_and_no_reason_for_groups
         assert gpdm.GroupedMixture(y, None, range(1, 4), serial_correlation=False).fit().G == 3
 
 
+@pytest.mark.slow
 def test_a_group_never_wins_by_a_variance_of_zero():
     y = np.random.default_rng(1).normal(size=(40, 4))
     y[:3] = 0.5

@@ -21,6 +21,7 @@ def fit(y=1.0, x=1.0, weight=1.0, **settings):
         ("grouped_quantile", {"G": 2, "quantiles": [0.5]}),
     ],
 )
+@pytest.mark.slow
 def test_a_fit_is_the_same_at_the_limits_of_scale(model, settings):
     plain = fit(model=model, **settings)
     for size in (1e-48, 1e48):

@@ -121,6 +121,7 @@ def test_a_model_without_time_effects_has_errors_for_its_intercepts():
     assert errors.shape == result.params["alpha"].shape == (2, 1) and (errors > 0).all()
 
 
+@pytest.mark.slow
 def test_instruments_recover_the_groups_and_their_slopes_where_least_squares_is_biased():
     f = panel(N=40, T=50, missing=0)
     kind = gpdm.GroupedFixedEffects
@@ -178,6 +179,7 @@ def test_two_way_and_driscoll_kraay_errors_are_those_of_linearmodels():
 
 @pytest.mark.parametrize("name", CLASSES)
 @pytest.mark.parametrize("instrumented", [False, True])
+@pytest.mark.slow
 def test_the_lassos_find_groups_beside_time_effects(name, instrumented):
     f = panel(N=20, T=30, missing=0.03, gap=3)
     f["y"] += 3 * np.sin(f["time"]) - f["shift"]
@@ -193,6 +195,7 @@ def test_the_lassos_find_groups_beside_time_effects(name, instrumented):
 
 
 @pytest.mark.parametrize("name", ["ando_bai", "su_ju", "grouped_loadings", "bai"])
+@pytest.mark.slow
 def test_weighted_factor_models_meet_their_first_order_conditions(name):
     f = panel()
     settings = {"groups": "kind", "heterogeneous_beta": ["a"]}

@@ -60,6 +60,7 @@ def test_a_version_1_file_opens_whole(path):
 
 
 @pytest.mark.parametrize("folder", ["saved-v1", "saved-v2"])
+@pytest.mark.slow
 def test_the_files_of_the_releases_open_with_their_values(shared, folder):
     cases = json.loads(shared(f"{folder}/expected.json").read_text())
     assert set(cases) == {path.stem for path in shared(folder).glob("*.gpdm")}

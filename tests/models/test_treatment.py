@@ -115,6 +115,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_growing_effect_is_recovered_in_full_and_moves_no_group(castle, model):
     growing = castle.groupby("state")["law"].cumsum()
     results = [
