@@ -67,6 +67,9 @@ def check(results: Any) -> None:
     for name, (found, expected) in shapes.items():
         if found != expected:
             raise ValueError(f"the size of its {name} is {found}, and not {expected}")
+    for precision in (estimate.options.dtype, estimate.options.search_dtype or "float64"):
+        if precision not in ("float32", "float64"):
+            raise ValueError(f"its precision is {precision!r}")
     # A user's own estimator is not held to its annotations.
     if type(results._method).__module__.startswith("gpdm_jax."):
         returned = getattr(results._method.estimator, "__annotations__", {}).get("return", Any)

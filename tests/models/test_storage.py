@@ -105,6 +105,7 @@ def test_damaged_foreign_and_newer_files_get_a_clear_error(tmp_path):
         {"names": {"tuple": ["one"]}},
         {"model": "pagfl"},
         {"model": "su_shi_phillips"},
+        ('"search_dtype", null', '"search_dtype", "single"'),
     ],
     ids=str,
 )
@@ -112,7 +113,9 @@ def test_an_edited_manifest_is_refused_on_loading(tmp_path, edit):
     fit().save(path := tmp_path / "fit.gpdm")
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | edit)
+    text = members["manifest.json"].decode()
+    edited = json.dumps(json.loads(text) | edit) if isinstance(edit, dict) else text.replace(*edit)
+    members["manifest.json"] = edited
     with zipfile.ZipFile(path, "w") as archive:
         for name, content in members.items():
             archive.writestr(name, content)
