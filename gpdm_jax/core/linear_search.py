@@ -16,7 +16,6 @@ from gpdm_jax.core.moments import (
     Common,
     group_grams,
     group_squares,
-    residuals,
     shared_terms,
     slopes_from,
     tied_positions,
@@ -32,7 +31,9 @@ from gpdm_jax.core.unit_losses import informative, own_gains, slopes_problem
 # The objective's error is of the order of this squared.
 ABSORBING_TOL = 1e-5
 # A step of the search takes so many conjugate gradients, from the effects of the step before.
-ABSORBING_STEPS = 4
+ABSORBING_STEPS = 3
+# A start's few founders get fewer. With none all starts are alike, and with more they overfit.
+FOUNDING_STEPS = 1
 
 
 def find_groups(
@@ -160,7 +161,7 @@ def _shared_effects(cells: Cells, spec: Specification, members: Array) -> tuple[
         values = own_effects(part._replace(z=values[..., None]), groups, G, spec).projected
         cross = einsum("nk,gn->kg", jnp.sum(z[..., 1:] * values, 1), members)
         beta = slopes_from(gram.at[1:, 0].set(cross).at[0, 1:].set(cross), spec.common, before)[0]
-        return residuals(z.at[..., :1].set(values), beta.T[groups])
+        return values[..., 0] - jnp.sum(z[..., 1:] * beta.T[groups][:, None], 2)
 
     return levels, rest
 
@@ -193,9 +194,8 @@ def _absorbing_problem(cells: Cells, spec: Specification, devices: Devices) -> P
 
     def step(members: Array, effects: Array) -> tuple[Array, Array | float, Array]:
         levels, rest = _shared_effects(cells, spec, members)
-        # A few founders say little of the effects, which then stay as they are.
         is_whole = ((members.sum(0) > 0) | (cells.weights == 0)).all()
-        steps = jnp.where(is_whole, ABSORBING_STEPS, 0)
+        steps = jnp.where(is_whole, ABSORBING_STEPS, FOUNDING_STEPS)
         effects = levels.improved(rest, cells.z[..., 0], effects, steps)
         costs, penalty, _ = held(effects).step(members, None)
         return costs, penalty, effects
