@@ -111,7 +111,7 @@ class SuJuMethod(ClassifierLassoMethod[SuJuSettings]):
     family = "GroupedInteractiveFixedEffects"
     estimator = staticmethod(estimators.su_ju)
     schema = SuJuSettings
-    step_cost = 1.0
+    step_cost = 1.5
     pads = True
     ranges = {"G": 1, "R": 1, "kappa": 0.0}
 

@@ -141,7 +141,7 @@ class SuShiPhillipsMethod(ClassifierLassoMethod[SuShiPhillipsSettings]):
     estimator = staticmethod(estimators.su_shi_phillips)
     schema = SuShiPhillipsSettings
     implied = {"entity_effects": True}
-    step_cost = 0.6
+    step_cost = 0.7
     pads = True
 
     def least_periods(self, data: Dataset, settings: SuShiPhillipsSettings) -> tuple[int, str]:

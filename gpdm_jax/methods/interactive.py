@@ -107,7 +107,7 @@ class GroupedLoadingsMethod(Estimator[GroupedLoadingsSettings]):
     family = "GroupedInteractiveFixedEffects"
     estimator = staticmethod(estimators.grouped_loadings)
     schema = GroupedLoadingsSettings
-    step_cost = 1.5
+    step_cost = 2.5
     pads = True
     ranges = {"G": 1, "R": 1}
     active = {"G": "active", "R": "active_factors"}

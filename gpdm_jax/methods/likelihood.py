@@ -40,6 +40,8 @@ from gpdm_jax.runtime.compiled import run
 
 # An index that stands for an infinite one: no row at the other end can afford it.
 FAR = 30.0
+# Fitting each unit's effect in each group multiplies the search's work by this.
+UNIT_EFFECTS_COST = 2.5
 
 
 def with_family(method: Estimator, given: Mapping[str, Any]) -> Estimator:
@@ -162,7 +164,11 @@ class LikelihoodMethod(Estimator[S]):
     criterion = "classification"
     least_squares = False
     intercepts = True
-    step_cost = 5.0
+    step_cost = 9.0
+
+    def replication_work(self, estimate: Estimate[S]) -> float:
+        profiling = UNIT_EFFECTS_COST if self.absorbs(estimate.settings)[0] else 1
+        return profiling * super().replication_work(estimate)
 
     def prepare(self, data: Dataset, settings: S) -> Dataset:
         outcomes.check_range(data, settings.family)

@@ -76,7 +76,7 @@ class MahalanobisMethod(Estimator[MahalanobisSettings]):
     estimator = staticmethod(estimators.mahalanobis)
     schema = MahalanobisSettings
     implied = {"time_effects": "group"}
-    step_cost = 20.0
+    step_cost = 45.0
     budget = SHORT_BUDGET
     criteria = ("classification",)
     criterion = "classification"

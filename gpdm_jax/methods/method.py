@@ -11,6 +11,7 @@ from gpdm_jax.core.capabilities import CAPABILITIES, PLAIN, Capabilities
 from gpdm_jax.core.checks import whole
 from gpdm_jax.data.checks import check_variation, without_short_units
 from gpdm_jax.data.dataset import Dataset
+from gpdm_jax.core.search.sampling import sample_size
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.covariance import COV_TYPES
 from gpdm_jax.inference.criteria import CRITERIA, criteria, stacked
@@ -25,7 +26,12 @@ from gpdm_jax.methods.parts import own_slopes, positions
 from gpdm_jax.methods.settings import Settings, flag_or_terms
 from gpdm_jax.runtime.compiled import run
 
-WORK_A_SECOND = 5e7
+WORK_A_SECOND = 1.25e8
+# A replication's work on the smallest panel, and the factor on all of it under absorbed effects.
+LEAST_WORK = 100_000
+ABSORBING_COST = 10
+# After the search on a sample, a unit of the whole panel takes this many times less work.
+SAVED_BY_SAMPLING = 6
 # The budget of the models whose single fits already take seconds on a panel of ordinary size.
 SHORT_BUDGET = 8.0
 
@@ -277,5 +283,7 @@ class Estimator(Generic[S]):
     def replication_work(self, estimate: Estimate[S]) -> float:
         """A count of a replication's operations. Two cores do `WORK_A_SECOND` of them."""
         (N, T, K), starts = estimate.data.shape, estimate.options.search.starts
-        absorbing = 1 if estimate.data.absorbed is None else 6
-        return self.step_cost * absorbing * starts * estimate.G * N * T * (K + 1)
+        if estimate.options.algorithm == "population" and 2 * sample_size(estimate.G) < N:
+            N = sample_size(estimate.G) + N // SAVED_BY_SAMPLING
+        absorbing = 1 if estimate.data.absorbed is None else ABSORBING_COST
+        return self.step_cost * absorbing * (LEAST_WORK + starts * estimate.G * N * T * (K + 1))

@@ -254,7 +254,7 @@ class MixtureMethod(Estimator[MixtureSettings]):
     criterion = "bic"
     cov_types = ("clustered",)
     least_squares = False
-    step_cost = 60.0
+    step_cost = 150.0
 
     def unused(self) -> frozenset[str]:
         return frozenset(["search_dtype"])

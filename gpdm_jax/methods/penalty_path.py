@@ -26,7 +26,7 @@ from gpdm_jax.methods.settings import Settings, at_most_one, settings_class, sta
 REPLICATION_GRID = 5
 # Measured: the work of an iteration for each pair and slope, and how many pairs take as long as
 # a unit's K × K solves do for each slope.
-PAIR_WORK = 0.5
+PAIR_WORK = 0.6
 SOLVE_PAIRS = 8
 # Beyond this ratio of the regressors' spreads, the penalty sees only some of the slopes.
 UNEVEN_SCALES = 20

@@ -101,6 +101,7 @@ class _QuantileDescription(Description):
 class GroupedQuantileMethod(Estimator[GroupedQuantileSettings]):
     name = "grouped_quantile"
     budget = SHORT_BUDGET
+    step_cost = 1.5
     title = "Grouped quantile regression (Leng, Chen and Wang 2021)"
     family = "GroupedQuantile"
     estimator = staticmethod(estimators.grouped_quantile)
