@@ -18,7 +18,7 @@ from benchmarks.designs import EFFECTS, build, simulate
 from benchmarks.harness import in_new_process, report, timed, warm_time
 from gpdm_jax.core.group_effects import group_effects_problem
 from gpdm_jax.core.panel import cells_of
-from gpdm_jax.core.search.descent import Rules, descend
+from gpdm_jax.core.search.descent import Rules, advance, begin
 from gpdm_jax.data.inputs import from_formula
 from gpdm_jax.runtime.compiled import run
 
@@ -28,15 +28,20 @@ BM = "bonhomme_manresa"
 def _descents(panel, groups, steps):
     problem = group_effects_problem(cells_of(panel), False, False)
     rules = Rules(jnp.ones(5, bool), steps, 0.0, "always")
-    descents = jax.vmap(lambda start: descend(problem._replace(gains=None), rules, start, None))
-    return descents(groups).objective
+
+    def advanced(_, descent):
+        return advance(problem._replace(gains=None), rules, descent)
+
+    def objective(start):
+        return jax.lax.fori_loop(0, steps, advanced, begin(problem, start, None)).best.objective
+
+    return jax.vmap(objective)(groups)
 
 
 def step_rates(dtype):
     """One step of 16 descents, reassignment included, beside its two products alone."""
     N, T, C, S, G = 100_000, 20, 4, 16, 5
     rng, D = np.random.default_rng(0), C * (C + 1) // 2 + C * T
-    # With one true group no descent settles, so every step does its full work.
     panel, groups = simulate(BM, N, T, 1).panel, rng.integers(G, size=(S, N), dtype=np.int32)
     with jax.enable_x64(True):
         data = jax.tree.map(lambda a: jnp.asarray(a, dtype), panel)
