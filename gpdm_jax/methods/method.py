@@ -9,9 +9,9 @@ import pandas as pd
 
 from gpdm_jax.core.capabilities import CAPABILITIES, PLAIN, Capabilities
 from gpdm_jax.core.checks import whole
+from gpdm_jax.core.search.sampling import sample_size
 from gpdm_jax.data.checks import check_variation, without_short_units
 from gpdm_jax.data.dataset import Dataset
-from gpdm_jax.core.search.sampling import sample_size
 from gpdm_jax.exceptions import InputError, check_choice
 from gpdm_jax.inference.covariance import COV_TYPES
 from gpdm_jax.inference.criteria import CRITERIA, criteria, stacked
