@@ -41,7 +41,7 @@ def _warm(model, seeds, **quick):
 
 def absorbed():
     model = gpdm.GroupedFixedEffects.from_formula("y ~ a + b | unit + firm", workers(), INDEX, G=3)
-    return {"Worker and firm effects, G = 3": _warm(model, 1, tol=1.0, runs=1)}
+    return {"Worker and firm effects, G = 3": _warm(model, 3, tol=1.0, runs=1)}
 
 
 def fused():
