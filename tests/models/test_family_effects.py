@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy.optimize import linprog
 
 import gpdm_jax as gpdm
 from gpdm_jax import GpdmWarning, InputError
@@ -146,3 +147,20 @@ def test_the_jackknife_s_bootstrap_keeps_a_slope_that_one_half_loses(frame):
     frame["d"] = ((frame["year"] > 4) | (frame["id"] == 0)) & (frame["k"] == "b")
     result = fitted("count ~ x + d | id", frame, "poisson", bias_correction="jackknife")
     assert np.isfinite(result.bootstrap(30).draws).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gpdm_jax.GpdmWarning")
+def test_a_group_that_its_slopes_and_effects_predict_perfectly_has_no_slopes(shared, optimised):
+    frame = pd.read_csv(shared("real/crime.csv")).rename(columns={"unit": "id", "time": "year"})
+    frame["y"] = (frame["y"] > frame.groupby("id")["y"].transform("median")) * 1
+    terms = "arrest + conviction + prison + police"
+    result = fitted(f"y ~ {terms} | id + year", frame, "logit", G=3)
+    assert result.converged
+    slopes = result.tidy()["estimate"].to_numpy().reshape(3, 4)
+    for group, rows in frame.groupby(frame["id"].map(result.groups)):
+        glm = smf.glm(f"y ~ {terms} + C(id)", rows)
+        signed = (1 - 2 * glm.endog)[:, None] * glm.exog
+        bound, nothing = -np.ones(len(signed)), np.zeros(signed.shape[1])
+        is_separated = linprog(nothing, signed, bound, bounds=(None, None)).success
+        assert np.isnan(slopes[group]).all() == is_separated

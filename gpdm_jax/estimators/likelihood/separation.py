@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gpdm_jax.core.implicit import differentiable, iterate
@@ -107,7 +108,8 @@ def maximum(rows: Rows, form: Form, groups: Array, G: int, max_iter: Array | int
 
     Where regressors separate, Newton's step tends to a direction that moves some rows towards their
     own end of the range and no row in any other way. That proves it, so those rows are left out,
-    and the fit begins again.
+    and the fit begins again. Rounding can hide that direction, so a group is also left out if its
+    own coefficients put every row on the side of its outcome.
     """
     frozen = jax.lax.stop_gradient(rows)
     side, zeros = form.family.side(frozen.y), frozen.zeros(form, G)
@@ -124,8 +126,9 @@ def maximum(rows: Rows, form: Form, groups: Array, G: int, max_iter: Array | int
 
     def attempt(last: Maximum) -> tuple[Maximum, Array]:
         reasons = pruned(without(frozen, last.separated), form, groups, G, last.separated)
-        end = ascend(without(frozen, reasons), form, groups, zeros, enough, max_iter)
-        lost = running_off(end.change)
+        kept = without(frozen, reasons)
+        end = ascend(kept, form, groups, zeros, enough, max_iter)
+        lost = running_off(end.change) | _in_perfect_group(kept, form, end.at, groups)
         reasons = jnp.where(lost, jnp.int8(Separated.REGRESSOR), reasons)
         at = end.at.moved(end.step, end.done.astype(side.dtype))
         return Maximum(at, end.identified, reasons, end.done), ~lost.any()
@@ -139,6 +142,20 @@ def maximum(rows: Rows, form: Form, groups: Array, G: int, max_iter: Array | int
 
     at = differentiable(step, found.at, (without(rows, found.separated), groups))
     return found._replace(at=at, converged=found.converged & done)
+
+
+def _in_perfect_group(rows: Rows, form: Form, at: Coefficients, groups: Array) -> Array:
+    """The rows (T, N) of the groups whose own coefficients predict every outcome."""
+    is_shared = np.array(form.shared(len(rows.x)), bool)
+    own = at._replace(
+        beta=jnp.where(is_shared[:, None], 0, at.beta),
+        alpha=at.alpha if form.spec.time_effects == "group" else jnp.zeros_like(at.alpha),
+        levels=jax.tree.map(jnp.zeros_like, at.levels),
+    )
+    present = rows.mass > 0
+    is_doubtful = present & ~(form.family.side(rows.y) * rows.explained(own, groups) > 0)
+    has_doubt = jnp.zeros(at.beta.shape[1], bool).at[groups].max(is_doubtful.any(0))
+    return present & ~has_doubt[groups][None]
 
 
 def entangled(x: Array, raw: Array, members: Array, common: Common) -> Array:
