@@ -72,4 +72,4 @@ def test_a_browser_shows_the_reports_table_and_figures(result, tmp_path):
     assert all(words in text for words in (TERM, "Two-way FE", "R&D", "At the 5% level"))
     images = run(tmp_path, "pdfimages", "-list", "page.pdf").splitlines()[2:]
     widths = np.array([int(line.split()[3]) for line in images if line.split()[2] == "image"])
-    assert np.sum(widths > 500) == len(list(tmp_path.glob("*.png"))) == 3
+    assert np.sum(widths > 500) == len(list(tmp_path.glob("*.png"))) == 4
