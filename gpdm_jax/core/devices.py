@@ -104,7 +104,10 @@ def by_rows(pairs: Array, devices: Devices) -> Array:
 
 
 def _summed_in_blocks(shares: Array, values: Array) -> Array:
-    """The (..., D) sums of (D, N) values by (..., N) shares. A CPU copies what it multiplies."""
+    """The (..., D) sums of (D, N) values by (..., N) shares.
+
+    On a CPU a matrix product copies its operands, so a large one is split into blocks of units.
+    """
     N = values.shape[1]
     if N < 2 * BLOCK or jax.default_backend() != "cpu":
         return einsum("...n,dn->...d", shares, values)

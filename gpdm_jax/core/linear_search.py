@@ -16,6 +16,7 @@ from gpdm_jax.core.moments import (
     Common,
     group_grams,
     group_squares,
+    residuals,
     shared_terms,
     slopes_from,
     tied_positions,
@@ -32,7 +33,7 @@ from gpdm_jax.core.unit_losses import informative, own_gains, slopes_problem
 ABSORBING_TOL = 1e-5
 # A step of the search takes so many conjugate gradients, from the effects of the step before.
 ABSORBING_STEPS = 3
-# A start's few founders get fewer. With none all starts are alike, and with more they overfit.
+# A new start has placed only a few units, and takes so many. Both none and more find worse optima.
 FOUNDING_STEPS = 1
 
 
@@ -161,7 +162,7 @@ def _shared_effects(cells: Cells, spec: Specification, members: Array) -> tuple[
         values = own_effects(part._replace(z=values[..., None]), groups, G, spec).projected
         cross = einsum("nk,gn->kg", jnp.sum(z[..., 1:] * values, 1), members)
         beta = slopes_from(gram.at[1:, 0].set(cross).at[0, 1:].set(cross), spec.common, before)[0]
-        return values[..., 0] - jnp.sum(z[..., 1:] * beta.T[groups][:, None], 2)
+        return residuals(z.at[..., :1].set(values), beta.T[groups])
 
     return levels, rest
 

@@ -11,9 +11,9 @@ from gpdm_jax.core.arrays import namespace
 from gpdm_jax.core.linalg import divide
 from gpdm_jax.exceptions import InputError
 
-# From this many values on, a panel is read again where a smaller one would be copied.
+# From this many values on, memory is saved by reading the data again instead of storing a copy.
 LARGE_PANEL = 2**22
-# Each such reading chooses among all columns, so it pays only for a few.
+# With more regressors than this, reading them again is too slow and the copy is stored.
 FEW_COLUMNS = 8
 
 
@@ -148,6 +148,7 @@ class Cells(NamedTuple):
         """
         if self.z.size < LARGE_PANEL:
             return self
+        # The condition always holds, but XLA cannot know that. It removes optimisation barriers.
         return self._replace(z=jnp.where(groups[:, None, None] > np.iinfo(np.int32).min, self.z, 0))
 
     def frozen(self, dtype: str | None = None) -> "Cells":
@@ -172,7 +173,11 @@ class Cells(NamedTuple):
 
 
 def _side_by_side(y: Array, x: Array, xp: Any) -> Array:
-    """The outcome, then the regressors. XLA stores a concatenation, but not a choice of columns."""
+    """The outcome and then the regressors, shape (N, T, 1 + K).
+
+    XLA stores a concatenation as a copy of the data. So a large panel's columns are joined by
+    ``where``, which it computes anew wherever they are used.
+    """
     K = x.shape[2]
     if xp is np or y.size * (K + 1) < LARGE_PANEL or K > FEW_COLUMNS:
         return xp.concatenate([y[..., None], x], axis=2)

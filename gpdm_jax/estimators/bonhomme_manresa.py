@@ -103,7 +103,8 @@ def bonhomme_manresa(
     used = None if instruments is None else in_levels(cells, instruments)
     searched = cells if used is None else first_stage(cells, spec, used)
     partition = find_groups(searched, spec, G, key, search, groups, active)
-    cells, debias = cells.after(partition.groups), wants_jackknife(bias_correction)
+    cells = cells.after(partition.groups)
+    debias = wants_jackknife(bias_correction)
     fit = fit_given_groups(cells, partition, G, active, spec, used, debias)
     least, status = fit.ssr, fit.status
     if used is not None or (debias and partition.objective is not None):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpdm_jax.core.capabilities import CAPABILITIES, PLAIN, Capabilities
 from gpdm_jax.core.checks import whole
-from gpdm_jax.core.search.sampling import sample_size
+from gpdm_jax.core.search.sampling import is_sampled, sample_size
 from gpdm_jax.data.checks import check_variation, without_short_units
 from gpdm_jax.data.dataset import Dataset
 from gpdm_jax.exceptions import InputError, check_choice
@@ -27,8 +27,9 @@ from gpdm_jax.methods.settings import Settings, flag_or_terms
 from gpdm_jax.runtime.compiled import run
 
 WORK_A_SECOND = 1.25e8
-# A replication's work on the smallest panel, and the factor on all of it under absorbed effects.
+# The work that a bootstrap replication takes however small the panel is.
 LEAST_WORK = 100_000
+# Absorbed effects multiply a replication's work by this.
 ABSORBING_COST = 10
 # After the search on a sample, a unit of the whole panel takes this many times less work.
 SAVED_BY_SAMPLING = 6
@@ -282,8 +283,8 @@ class Estimator(Generic[S]):
 
     def replication_work(self, estimate: Estimate[S]) -> float:
         """A count of a replication's operations. Two cores do `WORK_A_SECOND` of them."""
-        (N, T, K), starts = estimate.data.shape, estimate.options.search.starts
-        if estimate.options.algorithm == "population" and 2 * sample_size(estimate.G) < N:
-            N = sample_size(estimate.G) + N // SAVED_BY_SAMPLING
+        N, T, K = estimate.data.shape
+        G, search = estimate.G, estimate.options.search
+        units = sample_size(G) + N // SAVED_BY_SAMPLING if is_sampled(N, G, search) else N
         absorbing = 1 if estimate.data.absorbed is None else ABSORBING_COST
-        return self.step_cost * absorbing * (LEAST_WORK + starts * estimate.G * N * T * (K + 1))
+        return self.step_cost * absorbing * (LEAST_WORK + search.starts * G * units * T * (K + 1))

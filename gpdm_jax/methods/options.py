@@ -100,6 +100,7 @@ class Options:
         )
 
 
+PRECISIONS = ("float64", "float32")
 OPTION_NAMES = tuple(field.name for field in fields(Options))
 # Those that mean nothing to a model without a search.
 SEARCH_OPTIONS = frozenset(OPTION_NAMES) - {"random_state", "criterion", "dtype", "progress"}
@@ -128,5 +129,5 @@ def options_of(given: Mapping[str, Any]) -> Options:
 
 def _precision(name: str, value: Any) -> str:
     label = np.dtype(value).name if isinstance(value, type | np.dtype) else value
-    check_choice(name, label, ("float64", "float32"))
+    check_choice(name, label, PRECISIONS)
     return label

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from gpdm_jax.methods.options import PRECISIONS
+
 # What may stand in a field of each declared type. Fields of other types are not checked.
 STORED_AS: dict[Any, Any] = {
     Array: (np.ndarray, int, float),
@@ -68,7 +70,7 @@ def check(results: Any) -> None:
         if found != expected:
             raise ValueError(f"the size of its {name} is {found}, and not {expected}")
     for precision in (estimate.options.dtype, estimate.options.search_dtype or "float64"):
-        if precision not in ("float32", "float64"):
+        if precision not in PRECISIONS:
             raise ValueError(f"its precision is {precision!r}")
     # A user's own estimator is not held to its annotations.
     if type(results._method).__module__.startswith("gpdm_jax."):

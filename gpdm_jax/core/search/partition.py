@@ -13,7 +13,7 @@ from gpdm_jax.core.noise import noise_from
 from gpdm_jax.core.search.floor import floor_of
 from gpdm_jax.core.search.population import evolve
 from gpdm_jax.core.search.problem import Problem
-from gpdm_jax.core.search.sampling import OnSample, sample_first, sample_size
+from gpdm_jax.core.search.sampling import OnSample, is_sampled, sample_first
 from gpdm_jax.core.search.settings import Search
 from gpdm_jax.exceptions import InputError
 
@@ -91,7 +91,7 @@ def find_partition(
     noise = noise_from(key)
     if known is None:
         problem = constrained(problem, search, used.sum(dtype=jnp.int32))
-    if on_sample and 2 * sample_size(G) < N and search.algorithm == "population":
+    if on_sample and is_sampled(N, G, search):
         best, report = sample_first(problem, on_sample, used, noise, search, known)
     else:
         best, _, report, *_ = evolve(problem, used, noise, search, known)

@@ -34,6 +34,11 @@ def sample_size(G: int) -> int:
     return max(LEAST_SAMPLE, UNITS_A_GROUP * G)
 
 
+def is_sampled(N: int, G: int, search: Search) -> bool:
+    """Whether a panel of N units is searched on a sample first, if its model can be."""
+    return search.algorithm == "population" and 2 * sample_size(G) < N
+
+
 def sample_first(
     problem: Problem,
     on_sample: OnSample,
